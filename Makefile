@@ -7,9 +7,8 @@ JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
 BIN := $(CURDIR)/.venv/bin
 PACKAGE := $(CURDIR)/torch_ext/torch_sampled
 
-# Lets ccache share objects between checkouts and reuse precompiled headers.
+# Lets ccache share objects between checkouts.
 export CCACHE_BASEDIR ?= $(CURDIR)
-export CCACHE_SLOPPINESS ?= pch_defines,time_macros
 
 # ATen takes ATEN_CPU_CAPABILITY at its word, so the tests may name only those that this processor has.
 LOWER_CAPABILITIES = $$($(BIN)/python -c 'import torch; \

@@ -1,31 +1,28 @@
+# Sources that are compiled as one translation unit: LibTorch's headers take longer to read than they do.
 function(sampled_add_objects name)
   add_library(${name} OBJECT ${ARGN})
   target_include_directories(${name} PRIVATE "${PROJECT_SOURCE_DIR}/csrc" "${PROJECT_SOURCE_DIR}/csrc/include")
+  # Without this, ATen's utility headers include every op.
+  target_compile_definitions(${name} PRIVATE AT_PER_OPERATOR_HEADERS)
   target_link_libraries(${name} PRIVATE LibTorch::cpu OpenMP::OpenMP_CXX)
   set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden
-                                           VISIBILITY_INLINES_HIDDEN ON)
+                                           VISIBILITY_INLINES_HIDDEN ON UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 endfunction()
 
-# Adds sources to sampled_glue as one translation unit: LibTorch's headers take longer to compile than they do.
-function(sampled_add_unit name)
-  target_sources(sampled_glue PRIVATE ${ARGN})
-  list(TRANSFORM ARGN PREPEND "${CMAKE_CURRENT_SOURCE_DIR}/")
-  set_source_files_properties(${ARGN} TARGET_DIRECTORY sampled_glue PROPERTIES UNITY_GROUP ${name})
+# The same for code that only calls LibTorch.
+function(sampled_add_glue name)
+  sampled_add_objects(${name} ${ARGN})
+  target_compile_options(${name} PRIVATE ${SAMPLED_GLUE_OPTIONS})
 endfunction()
 
-# Each folder adds its sources to this target.
-sampled_add_objects(sampled_glue)
-set_target_properties(sampled_glue PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
-target_compile_options(sampled_glue PRIVATE ${SAMPLED_GLUE_OPTIONS})
-add_subdirectory(ops)
-add_subdirectory(proposals)
-add_subdirectory(nn)
+foreach(folder IN ITEMS ops proposals nn portable monte_carlo)
+  add_subdirectory(${folder})
+  list(APPEND glue $<TARGET_OBJECTS:sampled_${folder}>)
+endforeach()
 add_subdirectory(cpu)
-add_subdirectory(portable)
-add_subdirectory(monte_carlo)
 
 # The linker keeps the first copy of an inline function, so the objects that run on every processor come first.
-add_library(sampled SHARED $<TARGET_OBJECTS:sampled_glue> ${SAMPLED_CPU_OBJECTS})
+add_library(sampled SHARED ${glue} ${SAMPLED_CPU_OBJECTS})
 add_library(sampled::sampled ALIAS sampled)
 target_include_directories(sampled PUBLIC "$<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>"
                                           "$<INSTALL_INTERFACE:include>")

@@ -1,6 +1,7 @@
 """Swaps a sampled loss into a recurrent language model with a tied table, and plots perplexity against seconds."""
 
 import argparse
+import math
 import re
 import time
 from collections import Counter
@@ -42,18 +43,21 @@ def read_text() -> Tensor:
     return torch.tensor([ids[word] for word in words]).unfold(0, LENGTH + 1, LENGTH)
 
 
-def train(model: Model, text: Tensor, held_out: Tensor, seconds: float) -> tuple[list[float], list[float]]:
-    """Returns the seconds of training so far, and the exact perplexity, at eight points."""
+def train(
+    model: Model, text: Tensor, held_out: Tensor, seconds: float, steps: float
+) -> tuple[list[float], list[float]]:
+    """Returns the seconds of training so far, and the exact perplexity, at the start and at eight points."""
     optimizer = ts.optim.LazyAdam(model.parameters(), lr=5e-3)
     times, perplexities = [], []
-    spent = 0.0
-    for point in range(1, 9):
+    spent, taken = 0.0, 0
+    for point in range(9):
         model.train()
         start = time.perf_counter() - spent
-        while (spent := time.perf_counter() - start) < seconds * point / 8:
+        while max(spent / seconds, taken / steps) < point / 8:
             optimizer.zero_grad()
             model(text[torch.randint(len(text), (BATCH,))]).backward()
             optimizer.step()
+            spent, taken = time.perf_counter() - start, taken + 1
         with torch.no_grad():
             perplexities.append(model.eval()(held_out).exp().item())
         times.append(spent)
@@ -63,16 +67,19 @@ def train(model: Model, text: Tensor, held_out: Tensor, seconds: float) -> tuple
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=15, help="to train each model for")
+    parser.add_argument("--steps", type=int, help="to train each model for, in place of --seconds")
     parser.add_argument("--output", default="tied_gru.png")
     arguments = parser.parse_args()
+
+    limits = (math.inf, arguments.steps) if arguments.steps else (max(arguments.seconds, 1e-9), math.inf)
 
     text = read_text()
     training, held_out = text[:-1000], text[-1000:]
     counts = training.flatten().bincount(minlength=int(text.max()) + 1)
     for name, sampled in [("sampled softmax", True), ("full softmax", False)]:
         torch.manual_seed(0)
-        times, perplexities = train(Model(counts, sampled), training, held_out, arguments.seconds)
-        print(f"{name}: perplexity {perplexities[-1]:.1f} after {times[-1]:.1f} s")
+        times, perplexities = train(Model(counts, sampled), training, held_out, *limits)
+        print(f"{name}: perplexity {perplexities[-1]:.1f}, from {perplexities[0]:.1f}, after {times[-1]:.1f} s")
         plt.plot(times, perplexities, marker="o", label=name)
     plt.xlabel("seconds of training")
     plt.ylabel("held-out perplexity")

@@ -17,7 +17,7 @@ def main() -> int:
     for build in reversed(sys.argv[1:]):
         for unit in json.loads(Path(build, "compile_commands.json").read_text()):
             if not unit["file"].endswith(".cu") and not re.search("CPU_CAPABILITY=(DEFAULT|AVX512)", unit["command"]):
-                units[Path(unit["file"]).name if "/Unity/" in unit["file"] else unit["file"]] = unit
+                units[os.path.relpath(unit["file"], build) if "/Unity/" in unit["file"] else unit["file"]] = unit
 
     with tempfile.TemporaryDirectory() as database, ThreadPoolExecutor(os.cpu_count()) as pool:
         Path(database, "compile_commands.json").write_text(json.dumps(list(units.values())))

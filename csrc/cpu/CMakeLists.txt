@@ -11,6 +11,7 @@ sampled_add_objects(sampled_cpu
   scaled_input.cpp
   segments.cpp
   sgd.cpp
+  tiled_draw.cpp
   updates.cpp
 )
 
@@ -24,6 +25,7 @@ set(kernels
   kernels/matmul_bfloat16.cpp
   kernels/ranking.cpp
   kernels/scaling.cpp
+  kernels/scores.cpp
   kernels/sgd.cpp
 )
 
@@ -39,15 +41,17 @@ set(flags_AVX512 ${flags_AVX2} -mavx512f -mavx512bw -mavx512vl -mavx512dq)
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
   # GCC 12 warns about the undefined operands inside its own AVX-512 intrinsics.
   list(APPEND flags_AVX512 -Wno-uninitialized -Wno-maybe-uninitialized)
+  # It notes that GCC 4.6 changed how the baseline's vectors are passed. None leaves its unit.
+  list(APPEND flags_DEFAULT -Wno-psabi)
+  # It takes a source that a unit includes for a header, where an anonymous namespace would be a mistake.
+  add_compile_options(-Wno-subobject-linkage)
 endif()
 
 set(objects $<TARGET_OBJECTS:sampled_cpu>)
 foreach(isa IN LISTS instruction_sets)
-  if(kernels)
-    sampled_add_objects(sampled_kernels_${isa} ${kernels})
-    target_compile_definitions(sampled_kernels_${isa} PRIVATE CPU_CAPABILITY=${isa} CPU_CAPABILITY_${isa})
-    target_compile_options(sampled_kernels_${isa} PRIVATE ${flags_${isa}} -fno-math-errno -fno-trapping-math)
-    list(APPEND objects $<TARGET_OBJECTS:sampled_kernels_${isa}>)
-  endif()
+  sampled_add_objects(sampled_kernels_${isa} ${kernels})
+  target_compile_definitions(sampled_kernels_${isa} PRIVATE CPU_CAPABILITY=${isa} CPU_CAPABILITY_${isa})
+  target_compile_options(sampled_kernels_${isa} PRIVATE ${flags_${isa}} -fno-math-errno -fno-trapping-math)
+  list(APPEND objects $<TARGET_OBJECTS:sampled_kernels_${isa}>)
 endforeach()
 set(SAMPLED_CPU_OBJECTS ${objects} PARENT_SCOPE)

@@ -12,7 +12,7 @@ namespace sampled::cpu {
 namespace {
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
-constexpr int64_t kGrain = 8192;  // Classes whose logarithms take about 100 microseconds.
+constexpr int64_t kClassGrain = 8192;  // Classes whose logarithms take about 100 microseconds.
 
 // A class less likely than this counts as impossible, which keeps the tries of a unique draw finite.
 constexpr double kLogSmallestProb = -640;
@@ -61,7 +61,7 @@ void fill_buckets(const double* shares, int64_t num_classes, int64_t heaviest, i
 void build_alias_table(const double* counts, int64_t num_classes, double power, double smoothing,
                        int64_t* table, double* log_probs) {
   // Logarithms keep any power of any count in range.
-  at::parallel_for(0, num_classes, kGrain, [&](int64_t begin, int64_t end) {
+  at::parallel_for(0, num_classes, kClassGrain, [&](int64_t begin, int64_t end) {
     for (int64_t c = begin; c < end; ++c) {
       const double count = counts[c] + smoothing;
       TORCH_CHECK(counts[c] >= 0 && std::isfinite(count),
@@ -77,7 +77,7 @@ void build_alias_table(const double* counts, int64_t num_classes, double power, 
               "alias_table: all counts are 0. Give a class a count, or pass smoothing > 0.");
 
   const Buffer<double> shares(num_classes);
-  at::parallel_for(0, num_classes, kGrain, [&](int64_t begin, int64_t end) {
+  at::parallel_for(0, num_classes, kClassGrain, [&](int64_t begin, int64_t end) {
     for (int64_t c = begin; c < end; ++c) {
       const double relative = log_probs[c] - largest;
       log_probs[c] = relative < kLogSmallestProb ? -kInfinity : relative;

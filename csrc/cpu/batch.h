@@ -5,14 +5,14 @@
 
 #include <optional>
 
-#include "common/limits.h"
 #include "cpu/parallel.h"
 #include "cpu/problem.h"
 #include "cpu/tensors.h"
+#include "ops/calls.h"
 
 namespace sampled::cpu {
 
-using OptionalTensor = std::optional<at::Tensor>;
+using ops::OptionalTensor;
 
 /// A matrix, or a vector as one column. A tensor with no elements is absent.
 inline Table as_table(const at::Tensor& tensor) {
@@ -51,23 +51,24 @@ class BatchTensors {
  public:
   static constexpr at::ScalarType kDtype = c10::CppTypeToScalarType<T>::value;
 
-  /// `target` is undefined for ops that take none.
-  BatchTensors(const char* op, const at::Tensor& input, const at::Tensor& weight, const OptionalTensor& bias,
-               const at::Tensor& target, bool cosine, int64_t ignore_index)
-      : op_(op) {
-    check_size(op, "the number of classes", weight.size(0));
-    check_size(op, "the number of features", weight.size(1));
-    check_size(op, "rows x targets", input.size(0), target.defined() ? target.size(1) : 1);
-    batch_.input = reals(input);
-    batch_.rows = input.size(0);
-    batch_.weight = as_table(weight);
-    batch_.bias = as_table(bias.value_or(at::Tensor()));
-    batch_.cosine = cosine;
-    batch_.ignore_index = ignore_index;
-    if (target.defined()) {
-      batch_.target =
-          keep<int64_t>(checked_ids(op, "target", target, weight.size(0), ignore_index, "ignore_index"));
-      batch_.num_targets = target.size(1);
+  BatchTensors(const char* op, const ops::Operands& operands) : op_(op) {
+    operands.check_sizes(op);
+    batch_.input = reals(operands.input);
+    batch_.rows = operands.input.size(0);
+    batch_.weight = as_table(operands.weight);
+    batch_.bias = as_table(operands.bias.value_or(at::Tensor()));
+    batch_.cosine = operands.cosine;
+    batch_.target = keep<int64_t>(
+        checked_ids(op, IdArgument::target(operands.ignore_index), operands.target, batch_.weight.rows));
+    batch_.num_targets = operands.target.size(1);
+    batch_.ignore_index = operands.ignore_index;
+  }
+
+  BatchTensors(const char* op, const ops::Scoring& scoring)
+      : BatchTensors(op, static_cast<const ops::Operands&>(scoring)) {
+    batch_.softcap = scoring.softcap;
+    if (scoring.exclude.has_value()) {
+      sort_exclusions(*scoring.exclude);
     }
   }
 
@@ -75,37 +76,16 @@ class BatchTensors {
 
   /// The tensor as an array that lives as long as this object, or null if it is absent.
   const T* reals(const OptionalTensor& tensor) {
-    return tensor.has_value() && tensor->defined() ? keep<T>(as_array(*tensor, kDtype)) : nullptr;
+    return tensor.has_value() ? keep<T>(as_array(*tensor, kDtype)) : nullptr;
   }
 
   /// The same for classes that -1 pads.
   const int64_t* padded_ids(const char* name, const at::Tensor& ids) {
-    return keep<int64_t>(checked_ids(op_, name, ids, batch_.weight.rows, -1, "an empty slot"));
+    return keep<int64_t>(checked_ids(op_, IdArgument::padded(name), ids, batch_.weight.rows));
   }
 
-  void set_exclusions(const OptionalTensor& exclude, bool spare_targets = true) {
-    if (!exclude.has_value() || !exclude->defined()) {
-      return;
-    }
-    const int64_t size = exclude->size(1);
-    check_size(op_, "the size of exclude", batch_.rows, size);
-    const int64_t* given = padded_ids("exclude", *exclude);
-    exclusions_ = Buffer<int64_t>(batch_.rows * size);
-    at::parallel_for(0, batch_.rows, grain_for(64 * size), [&](int64_t begin, int64_t end) {
-      for (int64_t row = begin; row < end; ++row) {
-        const std::span targets = batch_.targets_of(row).first(spare_targets ? batch_.num_targets : 0);
-        const auto stays = [&](int64_t c) {
-          return c != batch_.ignore_index && std::ranges::count(targets, c) > 0;
-        };
-        int64_t* own = &exclusions_[row * size];
-        int64_t* last = std::remove_copy_if(given + row * size, given + (row + 1) * size, own,
-                                            [&](int64_t c) { return c < 0 || stays(c); });
-        std::sort(own, last);
-        std::fill(std::unique(own, last), own + size, INT64_MAX);
-      }
-    });
-    batch_.exclude = exclusions_.get();
-    batch_.num_excluded = size;
+  Objective<T> objective(const ops::Objective& call) {
+    return {losses::from_numbers(call.rule), reals(call.target_weight), reals(call.spread)};
   }
 
   /// The reduced loss, and its derivative by each row's loss.
@@ -116,7 +96,7 @@ class BatchTensors {
     int64_t counted = 0;
     double sum = 0;
     for (int64_t row = 0; row < batch_.rows; ++row) {
-      weight[row] = batch_.counted_targets(row) > 0 ? 1 : 0;
+      weight[row] = batch_.counts(row) ? 1 : 0;
       counted += static_cast<int64_t>(weight[row]);
       sum += loss[row];
     }
@@ -145,6 +125,28 @@ class BatchTensors {
   }
 
  private:
+  void sort_exclusions(const at::Tensor& exclude) {
+    const int64_t size = exclude.size(1);
+    check_size(op_, "the size of exclude", batch_.rows, size);
+    const int64_t* given = padded_ids("exclude", exclude);
+    exclusions_ = Buffer<int64_t>(batch_.rows * size);
+    at::parallel_for(0, batch_.rows, grain_for(64 * size), [&](int64_t begin, int64_t end) {
+      for (int64_t row = begin; row < end; ++row) {
+        const std::span targets = batch_.targets_of(row);
+        const auto stays = [&](int64_t c) {
+          return c != batch_.ignore_index && std::ranges::count(targets, c) > 0;
+        };
+        int64_t* own = &exclusions_[row * size];
+        int64_t* last = std::remove_copy_if(given + row * size, given + (row + 1) * size, own,
+                                            [&](int64_t c) { return c < 0 || stays(c); });
+        std::sort(own, last);
+        std::fill(std::unique(own, last), own + size, INT64_MAX);
+      }
+    });
+    batch_.exclude = exclusions_.get();
+    batch_.num_excluded = size;
+  }
+
   template <typename Element>
   const Element* keep(at::Tensor tensor) {
     return kept_.emplace_back(std::move(tensor)).template const_data_ptr<Element>();

@@ -6,22 +6,29 @@
 
 namespace sampled::cpu {
 
-/// Fills losses [rows] and normalizers [rows, 2]: a row's largest score, and the log of its sum of
-/// exp(score - largest). Kept apart, they lose no digits to large scores.
-SAMPLED_DECLARE_KERNEL(template <typename T>
-                       void cross_entropy(const Batch<T>& batch, T* losses, T* normalizers))
+/// Fills losses [rows] and the factors of ops::FullLossCall.
+SAMPLED_DECLARE_KERNEL(template <typename T> void cross_entropy(const Batch<T>& batch,
+                                                                const Objective<T>& objective, T* losses,
+                                                                T* factors))
 
-/// scales [rows] is the gradient by each row's loss. input_gradient [rows, D] starts at 0, or is null.
-SAMPLED_DECLARE_KERNEL(template <typename T> void cross_entropy_backward(const Batch<T>& batch,
-                                                                         const T* normalizers,
-                                                                         const T* scales, T* input_gradient,
-                                                                         const TableGradient& output))
+template <typename T>
+struct FullGradientProblem : Batch<T> {
+  const T* spread = nullptr;
+  const T* factors = nullptr;
+  const T* scales = nullptr;    // [rows]: the gradient by each row's loss.
+  T* input_gradient = nullptr;  // [rows, D], at first 0; null if it is not wanted.
+  TableGradient output;
+};
+
+SAMPLED_DECLARE_KERNEL(template <typename T>
+                       void cross_entropy_backward(const FullGradientProblem<T>& problem))
 
 /// Fills scores and classes [rows, k].
 SAMPLED_DECLARE_KERNEL(template <typename T> void top_classes(const Batch<T>& batch, int64_t k,
                                                               bool log_softmax, T* scores, int64_t* classes))
 
 /// Fills ranks [rows, num_targets].
-SAMPLED_DECLARE_KERNEL(template <typename T> void target_ranks(const Batch<T>& batch, int64_t* ranks))
+SAMPLED_DECLARE_KERNEL(template <typename T>
+                       void target_ranks(const Batch<T>& batch, bool loses_ties, int64_t* ranks))
 
 }  // namespace sampled::cpu

@@ -1,8 +1,8 @@
-// The engine behind the sampled losses.
+// The engine behind the sampled losses and scores.
 #pragma once
 
 #include "common/groups.h"
-#include "common/losses.h"
+#include "common/scores.h"
 #include "cpu/dispatch.h"
 #include "cpu/problem.h"
 #include "cpu/segments.h"
@@ -21,20 +21,20 @@ struct SampledBatch : Batch<T> {
   const int64_t* samples_of(int64_t group) const { return samples + group * num_samples; }
   T* coefficients_of(int64_t row) const { return coefficients + row * width; }
 
-  /// Large groups gather their samples once and multiply. Gathering costs about as much as the dot products
-  /// of this many rows, so smaller groups stream those from the table.
-  bool multiplies() const { return grouping.rows >= 8 * grouping.groups; }
+  std::vector<int64_t> rows_of(int64_t group) const {
+    return this->counted_rows(grouping.first_row(group), grouping.first_row(group + 1));
+  }
 };
 
 template <typename T>
 struct LossProblem : SampledBatch<T> {
-  LossKind kind = LossKind::kSampledSoftmax;
+  Objective<T> objective;
   const T* sample_log_q = nullptr;  // Like samples; null is 0.
   const T* target_log_q = nullptr;  // Like target; null is 0.
   const T* log_z = nullptr;         // [rows]; null is 0.
   bool remove_hits = false;
-  T pos_weight = 1;
 
+  int64_t* slots = nullptr;     // Like samples, and at first a copy of them.
   T* losses = nullptr;          // [rows]
   T* input_gradient = nullptr;  // [rows, D], of each row's own loss; null if it is not wanted.
 };
@@ -46,7 +46,9 @@ struct GradientProblem : SampledBatch<T> {
   /// A position under num_slots() is a sample of a group that multiplies. The others are single pairs:
   /// num_slots() + row * (num_samples + num_targets) + the column of its coefficient.
   const Segments* segments = nullptr;
-  int64_t num_slots() const { return this->multiplies() ? this->grouping.groups * this->num_samples : 0; }
+  int64_t num_slots() const {
+    return this->grouping.multiplies() ? this->grouping.groups * this->num_samples : 0;
+  }
 
   TableGradient output;
   bool dense = false;  // Whether a class goes to the row of its id, or to that of its segment.
@@ -58,8 +60,10 @@ SAMPLED_DECLARE_KERNEL(template <typename T> void loss_forward(const LossProblem
 /// Writes the gradient's row for the class of each segment.
 SAMPLED_DECLARE_KERNEL(template <typename T> void table_gradient(const GradientProblem<T>& problem))
 
-/// Fills gradient [rows]. log_z lowers all logits of a row alike.
-SAMPLED_DECLARE_KERNEL(template <typename T>
-                       void log_z_gradient(const GradientProblem<T>& problem, T* gradient))
+/// Writes the samples' scores in place of the coefficients.
+SAMPLED_DECLARE_KERNEL(template <typename T> void score_samples(const SampledBatch<T>& batch))
+
+/// Fills sums [rows, D] with the samples' vectors, weighted by their coefficients.
+SAMPLED_DECLARE_KERNEL(template <typename T> void sum_samples(const SampledBatch<T>& batch, T* sums))
 
 }  // namespace sampled::cpu

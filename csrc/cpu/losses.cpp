@@ -1,12 +1,9 @@
-// The sampled losses on the CPU: checks values, allocates the results and calls the kernels.
-#include <torch/library.h>
-
+// The sampled losses and scores on the CPU: checks values, allocates the results and calls the kernels.
 #include <bit>
 
 #include "cpu/batch.h"
 #include "cpu/bfloat16_product.h"
 #include "cpu/loss_kernels.h"
-#include "cpu/sample_order.h"
 #include "cpu/scaling_kernels.h"
 
 namespace sampled::cpu {
@@ -18,7 +15,8 @@ using at::Tensor;
 /// products.
 template <typename T>
 bool suits_bfloat16_products(const SampledBatch<T>& batch) {
-  if (batch.weight.dtype != at::kBFloat16 || batch.cosine || !batch.multiplies() || !has_bfloat16_product()) {
+  if (batch.weight.dtype != at::kBFloat16 || batch.cosine || !batch.grouping.multiplies() ||
+      !has_bfloat16_product()) {
     return false;
   }
   return std::all_of(batch.input, batch.input_of(batch.rows), [](T value) {
@@ -38,85 +36,99 @@ SampledBatch<T> sampled_batch(BatchTensors<T>& tensors, const Tensor& samples, c
   return batch;
 }
 
+/// Empties the slots that every row that counts excludes, so that a sparse gradient does not list them.
 template <typename T>
-void check_log_q(const char* op, const LossProblem<T>& problem, int64_t num_slots) {
-  if (problem.target_log_q != nullptr) {
-    check_drawable(op, problem.target, problem.target_log_q, problem.rows * problem.num_targets,
-                   problem.ignore_index);
-  }
-  const int64_t wrong = find_first(problem.sample_log_q != nullptr ? num_slots : 0, [&](int64_t i) {
-    return problem.sample_log_q[i] == -INFINITY && problem.samples[i] >= 0;
-  });
-  TORCH_CHECK(wrong < 0, op, ": sample_log_q is -inf for class ", problem.samples[wrong],
-              ", but a class that was drawn has a probability. Mark an empty slot with -1.");
+void drop_excluded_slots(const LossProblem<T>& problem) {
+  at::parallel_for(
+      0, problem.grouping.groups, grain_for(8 * problem.num_samples), [&](int64_t begin, int64_t end) {
+        for (int64_t group = begin; group < end; ++group) {
+          const std::vector rows = problem.rows_of(group);
+          for (int64_t k = 0; k < problem.num_samples; ++k) {
+            int64_t& c = problem.slots[group * problem.num_samples + k];
+            const auto keeps = [&](int64_t row) {
+              return problem.coefficients_of(row)[k] != 0 || problem.excluded(row, c, c + 1).empty();
+            };
+            c = std::ranges::any_of(rows, keeps) ? c : -1;
+          }
+        }
+      });
 }
 
-std::tuple<Tensor, Tensor, Tensor, Tensor> forward(
-    int64_t kind_number, const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
-    const Tensor& target, const Tensor& samples, const OptionalTensor& sample_log_q,
-    const OptionalTensor& target_log_q, const OptionalTensor& log_z, const OptionalTensor& exclude,
-    bool cosine, bool remove_hits, double pos_weight, int64_t reduction, int64_t ignore_index,
-    bool input_gradient) {
-  const auto kind = static_cast<LossKind>(kind_number);
-  const char* op = op_name(kind);
-  const int64_t rows = input.size(0);
-  const int64_t pairs = samples.size(1) + target.size(1);
-  check_size(op, "the size of samples", samples.size(0), samples.size(1));
-  check_size(op, "rows x (samples + targets)", rows, pairs);
-
-  return with_precision(input, [&]<typename T>(T /*type*/) {
-    BatchTensors<T> tensors(op, input, weight, bias, target, cosine, ignore_index);
-    tensors.set_exclusions(exclude, /*spare_targets=*/kind != LossKind::kDiagnostics);
-    const Tensor losses = empty_pooled({rows}, input.scalar_type());
-    Tensor coefficients = empty_pooled({rows, coefficient_width(pairs)}, input.scalar_type());
-    Tensor row_gradients = empty_gradient(input_gradient, input, rows);
-    const LossProblem<T> problem{sampled_batch(tensors, samples, coefficients),
-                                 kind,
-                                 tensors.reals(sample_log_q),
-                                 tensors.reals(target_log_q),
-                                 tensors.reals(log_z),
-                                 remove_hits,
-                                 static_cast<T>(pos_weight),
+ops::SampledLossCall::Result sampled_loss(const ops::SampledLossCall& call) {
+  const char* op = losses::name_of(losses::from_numbers(call.rule));
+  const int64_t rows = call.check_sizes(op, call.samples).rows;
+  const at::ScalarType dtype = call.input.scalar_type();
+  return with_precision(call.input, [&]<typename T>(T /*type*/) {
+    BatchTensors<T> tensors(op, call);
+    const Tensor losses = empty_pooled({rows}, dtype);
+    const Tensor slots = empty_pooled(call.samples.sizes(), at::kLong).copy_(call.samples);
+    const Tensor coefficients =
+        empty_pooled({rows, coefficient_width(slots.size(1) + call.target.size(1))}, dtype);
+    const Tensor row_gradients = empty_gradient(call.input_gradient, call.input, rows);
+    const LossProblem<T> problem{sampled_batch(tensors, call.samples, coefficients),
+                                 tensors.objective(call),
+                                 tensors.reals(call.sample_log_q),
+                                 tensors.reals(call.target_log_q),
+                                 tensors.reals(call.log_z),
+                                 call.remove_hits,
+                                 slots.data_ptr<int64_t>(),
                                  losses.data_ptr<T>(),
-                                 input_gradient ? row_gradients.data_ptr<T>() : nullptr};
-    check_log_q(op, problem, samples.numel());
+                                 call.input_gradient ? row_gradients.data_ptr<T>() : nullptr};
+    check_log_q(op, kUndrawableTarget, std::span(problem.target, call.target.numel()), problem.target_log_q,
+                call.ignore_index);
+    check_log_q(op, kUndrawableSample, std::span(problem.samples, slots.numel()), problem.sample_log_q, -1);
     SAMPLED_KERNEL(loss_forward<T>)(problem);
-    auto [loss, row_weights] = tensors.reduce(losses, reduction);
-    return std::tuple(std::move(loss), std::move(row_weights), std::move(coefficients),
-                      std::move(row_gradients));
+    if (problem.num_excluded > 0 && rows > 0) {
+      drop_excluded_slots(problem);
+    }
+    const auto [loss, row_weights] = tensors.reduce(losses, call.reduction);
+    return std::tuple(loss, row_weights, slots, coefficients, row_gradients);
   });
 }
 
-/// Groups by class the samples and targets of the pairs that count, at the positions that GradientProblem
+Tensor sampled_scores(const ops::SampledScoresCall& call) {
+  const int64_t rows = call.check_sizes("sampled_scores", call.samples).rows;
+  Tensor scores = empty_pooled({rows, call.samples.size(1)}, call.input.scalar_type());
+  with_precision(call.input, [&]<typename T>(T /*type*/) {
+    BatchTensors<T> tensors("sampled_scores", call);
+    SAMPLED_KERNEL(score_samples<T>)(sampled_batch(tensors, call.samples, scores));
+  });
+  return scores;
+}
+
+Tensor weighted_samples(const ops::SumSamplesCall& call) {
+  Tensor sums = empty_pooled(call.input.sizes(), call.input.scalar_type());
+  with_precision(call.input, [&]<typename T>(T /*type*/) {
+    BatchTensors<T> tensors("sampled_scores", call);
+    const Tensor coefficients = as_array(call.coefficients, sums.scalar_type());
+    SAMPLED_KERNEL(sum_samples<T>)(sampled_batch(tensors, call.samples, coefficients), sums.data_ptr<T>());
+  });
+  return sums;
+}
+
+/// Groups by class the slots and targets of the rows that count, at the positions that GradientProblem
 /// describes.
 template <typename T>
-Segments sort_by_class(const GradientProblem<T>& problem, bool excludes) {
+Segments sort_by_class(const GradientProblem<T>& problem) {
   const int64_t pairs = problem.num_samples + problem.num_targets;
   const int64_t num_slots = problem.num_slots();
-  const auto counts = [&](int64_t row, int64_t k) {
-    return !excludes || problem.coefficients_of(row)[k] != 0 ||
-           !std::signbit(problem.coefficients_of(row)[k]);
+  const auto list_slots = [&](int64_t group, int64_t first, const auto& add) {
+    const std::span slots(problem.samples_of(group), problem.num_samples);
+    for (int64_t k = 0; k < std::ssize(slots); ++k) {
+      if (slots[k] >= 0) {
+        add(slots[k], first + k);
+      }
+    }
   };
   const auto list_group = [&](int64_t group, const auto& add) {
-    const std::vector rows =
-        problem.counted_rows(problem.grouping.first_row(group), problem.grouping.first_row(group + 1));
-    SampleOrder order;
-    order.merge_repeats({problem.samples_of(group), rows.empty() ? 0 : size_t(problem.num_samples)});
-    for (int64_t k = 0; k < std::ssize(order.distinct()); ++k) {
-      if (std::ranges::any_of(rows, [&](int64_t row) { return counts(row, k); })) {
-        add(order.distinct()[k], group * problem.num_samples + k);
-      }
+    if (!problem.rows_of(group).empty()) {
+      list_slots(group, group * problem.num_samples, add);
     }
   };
   const auto list_row = [&](int64_t row, const auto& add) {
     const int64_t first = num_slots + row * pairs;
-    if (num_slots == 0 && problem.counted_targets(row) > 0) {
-      const std::span samples(problem.samples_of(problem.grouping.group_of(row)), problem.num_samples);
-      for (int64_t k = 0; k < std::ssize(samples); ++k) {
-        if (samples[k] >= 0 && counts(row, k)) {
-          add(samples[k], first + k);
-        }
-      }
+    if (num_slots == 0 && problem.counts(row)) {
+      list_slots(problem.grouping.group_of(row), first, add);
     }
     for (int64_t t = 0; t < problem.num_targets; ++t) {
       if (const int64_t c = problem.targets_of(row)[t]; c != problem.ignore_index) {
@@ -134,21 +146,19 @@ Segments sort_by_class(const GradientProblem<T>& problem, bool excludes) {
 
 /// The gradients of the weight and the bias, and the class of each of their rows if they are sparse.
 template <typename T>
-std::tuple<Tensor, Tensor, Tensor> table_gradients(GradientProblem<T> problem, const Tensor& weight,
-                                                   const Tensor& bias, bool excludes, GradientLayout layout,
-                                                   int64_t padded_rows, bool weight_wanted,
-                                                   bool bias_wanted) {
-  const bool wanted = weight_wanted || bias_wanted;
-  const Segments segments = wanted ? sort_by_class(problem, excludes) : Segments(0);
+std::tuple<Tensor, Tensor, Tensor> table_gradients(GradientProblem<T> problem,
+                                                   const ops::SampledBackwardCall& call) {
+  const bool wanted = call.wanted[1] || call.wanted[2];
+  const Segments segments = wanted ? sort_by_class(problem) : Segments(0);
   problem.segments = &segments;
-  problem.dense = layout == GradientLayout::kDense;
-  int64_t rows = problem.dense ? weight.size(0) : segments.size();
-  if (layout == GradientLayout::kPadded) {
-    rows = padded_rows;
+  problem.dense = call.gradient_layout() == GradientLayout::kDense;
+  int64_t rows = problem.dense ? problem.weight.rows : segments.size();
+  if (call.gradient_layout() == GradientLayout::kPadded) {
+    rows = call.padded_rows();
   }
 
-  Tensor grad_weight = empty_gradient(weight_wanted, weight, rows);
-  Tensor grad_bias = empty_gradient(bias_wanted, bias, rows);
+  Tensor grad_weight = empty_gradient(call.wanted[1], call.weight, rows);
+  Tensor grad_bias = empty_gradient(call.wanted[2], call.bias.value_or(call.weight), rows);
   const int64_t written = problem.dense ? 0 : segments.size();
   for (const Tensor& gradient : {grad_weight, grad_bias}) {
     if (gradient.size(0) > written) {
@@ -169,39 +179,28 @@ std::tuple<Tensor, Tensor, Tensor> table_gradients(GradientProblem<T> problem, c
   return {std::move(grad_weight), std::move(grad_bias), std::move(classes)};
 }
 
-std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor> backward(
-    const Tensor& grad, const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
-    const Tensor& target, const Tensor& samples, const Tensor& row_weights, const Tensor& coefficients,
-    const Tensor& row_gradients, bool cosine, bool excludes, int64_t ignore_index, int64_t layout,
-    std::array<bool, 4> wanted) {
-  return with_precision(input, [&]<typename T>(T /*type*/) {
-    BatchTensors<T> tensors("_sampled_loss_backward", input, weight, bias, target, cosine, ignore_index);
-    const Buffer<T> scales = tensors.row_scales(grad, row_weights);
-    const Tensor dense_coefficients = coefficients.contiguous();
-    GradientProblem<T> problem{sampled_batch(tensors, samples, dense_coefficients), scales.get()};
-
-    Tensor grad_input = empty_gradient(wanted[0], input, problem.rows);
-    Tensor grad_log_z = empty_gradient(wanted[3], row_weights, problem.rows);
-    if (wanted[0]) {
-      SAMPLED_KERNEL(scale_rows<T>)(tensors.reals(row_gradients), scales.get(), problem.rows,
+ops::SampledBackwardCall::Result sampled_backward(const ops::SampledBackwardCall& call) {
+  return with_precision(call.input, [&]<typename T>(T /*type*/) {
+    BatchTensors<T> tensors("_sampled_backward", call);
+    const Buffer<T> scales = tensors.row_scales(call.grad, call.row_weights);
+    const Tensor coefficients = as_array(call.coefficients, call.input.scalar_type());
+    const GradientProblem<T> problem{sampled_batch(tensors, call.slots, coefficients), scales.get()};
+    const Tensor grad_input = empty_gradient(call.wanted[0], call.input, problem.rows);
+    if (call.wanted[0]) {
+      SAMPLED_KERNEL(scale_rows<T>)(tensors.reals(call.row_gradients), scales.get(), problem.rows,
                                     problem.features(), grad_input.data_ptr<T>());
     }
-    if (wanted[3]) {
-      SAMPLED_KERNEL(log_z_gradient<T>)(problem, grad_log_z.data_ptr<T>());
-    }
-    auto [grad_weight, grad_bias, classes] =
-        table_gradients(problem, weight, bias.value_or(weight), excludes, static_cast<GradientLayout>(layout),
-                        std::min(weight.size(0), samples.numel() + target.numel()), wanted[1], wanted[2]);
-    return std::tuple(std::move(grad_input), std::move(grad_weight), std::move(grad_bias),
-                      std::move(grad_log_z), std::move(classes));
+    return std::tuple_cat(std::tuple(grad_input), table_gradients(problem, call));
   });
 }
 
 }  // namespace
 
 TORCH_LIBRARY_IMPL(sampled, CPU, m) {
-  m.impl("_sampled_loss", &forward);
-  m.impl("_sampled_loss_backward", &backward);
+  ops::implement<ops::SampledLossCall, sampled_loss>(m);
+  ops::implement<ops::SampledScoresCall, sampled_scores>(m);
+  ops::implement<ops::SumSamplesCall, weighted_samples>(m);
+  ops::implement<ops::SampledBackwardCall, sampled_backward>(m);
 }
 
 }  // namespace sampled::cpu

@@ -9,6 +9,8 @@
 #include <span>
 #include <vector>
 
+#include "losses/rules.h"
+
 namespace sampled::cpu {
 
 /// A table of any floating dtype and any strides, which count elements. `data` is null if the table is
@@ -35,9 +37,10 @@ struct Batch {
   int64_t num_targets = 0;
   int64_t ignore_index = 0;
 
-  const int64_t* exclude =
-      nullptr;  // [rows, num_excluded], each row rising, free of its targets, padded with INT64_MAX.
+  // [rows, num_excluded], each row rising, free of its targets, padded with INT64_MAX.
+  const int64_t* exclude = nullptr;
   int64_t num_excluded = 0;
+  double softcap = 0;
 
   int64_t features() const { return weight.columns; }
   const T* input_of(int64_t row) const { return input + row * features(); }
@@ -49,13 +52,15 @@ struct Batch {
     return num_targets - std::ranges::count(targets_of(row), ignore_index);
   }
 
-  /// The rows in [begin, end) that have a target. Only they enter a product, so an ignored row costs nothing
-  /// and cannot spread a NaN.
+  bool counts(int64_t row) const { return num_targets == 0 || counted_targets(row) > 0; }
+
+  /// The rows in [begin, end) that count. Only they enter a product, so an ignored row costs nothing and
+  /// cannot spread a NaN.
   std::vector<int64_t> counted_rows(int64_t begin, int64_t end) const {
     std::vector<int64_t> counted;
     counted.reserve(end - begin);
     for (int64_t row = begin; row < end; ++row) {
-      if (counted_targets(row) > 0) {
+      if (counts(row)) {
         counted.push_back(row);
       }
     }
@@ -68,6 +73,16 @@ struct Batch {
     const int64_t* first = std::lower_bound(all, all + num_excluded, begin);
     return {first, std::lower_bound(first, all + num_excluded, end)};
   }
+};
+
+/// The arrays of ops::Objective, which may be null.
+template <typename T>
+struct Objective {
+  losses::Rule rule;
+  const T* target_weight = nullptr;
+  const T* spread = nullptr;
+
+  T weight_of(int64_t target) const { return target_weight == nullptr ? 1 : target_weight[target]; }
 };
 
 /// Where the gradients of the table go. Either may be absent.

@@ -1,7 +1,6 @@
 #include "cpu/sample_order.h"
 
 #include <bit>
-#include <numeric>
 
 namespace sampled::cpu {
 
@@ -35,13 +34,6 @@ void SampleOrder::merge_repeats(std::span<const int64_t> samples) {
     classes_.push_back(samples[slot]);
     slots_.push_back(slot);
   }
-}
-
-void SampleOrder::keep(std::span<const int64_t> samples) {
-  classes_.assign(samples.begin(), samples.end());
-  slots_.resize(samples.size());
-  std::iota(slots_.begin(), slots_.end(), 0);
-  originals_.clear();
 }
 
 }  // namespace sampled::cpu

@@ -13,9 +13,6 @@ class SampleOrder {
  public:
   void merge_repeats(std::span<const int64_t> samples);
 
-  /// Gives every slot its own column, in place, even an empty one.
-  void keep(std::span<const int64_t> samples);
-
   /// The class of each column.
   std::span<const int64_t> classes() const { return classes_; }
   std::span<const int64_t> distinct() const { return classes().first(classes_.size() - originals_.size()); }

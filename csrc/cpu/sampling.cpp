@@ -1,22 +1,20 @@
 // The sampling ops on the CPU. They wait on memory, not arithmetic, so one copy serves every instruction set.
 #include <ATen/Parallel.h>
-#include <torch/library.h>
 
-#include "common/draw.h"
-#include "common/groups.h"
-#include "common/limits.h"
 #include "cpu/alias_table.h"
 #include "cpu/tensors.h"
 #include "cpu/unique_draw.h"
+#include "ops/calls.h"
 
 namespace sampled::cpu {
 namespace {
 
 using at::Tensor;
 
-constexpr int64_t kGrain = 2048;  // Draws that take longer than waking a thread.
+constexpr int64_t kDrawGrain = 2048;  // Draws that take longer than waking a thread.
 
-struct Draw {
+/// A call of _draw, as arrays.
+struct DrawProblem {
   const char* op;
   RandomStream random;
   Grouping grouping;
@@ -59,18 +57,18 @@ void fill_samples(const AliasDistribution& distribution, RandomStream random, in
 }
 
 template <typename Distribution>
-void draw_with_replacement(const Distribution& distribution, const Draw& draw) {
+void draw_with_replacement(const Distribution& distribution, const DrawProblem& draw) {
   constexpr int64_t kBatch = 128;
   const double log_count = std::log(static_cast<double>(draw.num_samples));
   const auto log_q = [&](int64_t c) { return distribution.log_prob(c) + log_count; };
-  at::parallel_for(0, draw.grouping.groups * draw.num_samples, kGrain, [&](int64_t begin, int64_t end) {
+  at::parallel_for(0, draw.grouping.groups * draw.num_samples, kDrawGrain, [&](int64_t begin, int64_t end) {
     for (; begin < end; begin += kBatch) {
       const int64_t stop = std::min(begin + kBatch, end);
       fill_samples(distribution, draw.random, begin, stop, draw.samples);
       std::transform(draw.samples + begin, draw.samples + stop, draw.sample_log_q + begin, log_q);
     }
   });
-  at::parallel_for(0, draw.grouping.rows, kGrain,
+  at::parallel_for(0, draw.grouping.rows, kDrawGrain,
                    [&](int64_t begin, int64_t end) { draw.fill_targets(begin, end, log_q); });
 }
 
@@ -89,12 +87,12 @@ int64_t count_drawable(const Distribution& distribution, int64_t enough) {
 }
 
 template <typename Distribution>
-void draw_unique(const Distribution& distribution, const Draw& draw) {
+void draw_unique(const Distribution& distribution, const DrawProblem& draw) {
   const int64_t size = draw.num_samples;
   const int64_t drawable = count_drawable(distribution, size + 1);
   TORCH_CHECK(size <= drawable, draw.op, ": cannot draw ", size, " unique samples, because only ", drawable,
               " classes can be drawn. Lower num_samples, or draw with replacement.");
-  at::parallel_for(0, draw.grouping.groups, kGrain / 4 / size, [&](int64_t begin, int64_t end) {
+  at::parallel_for(0, draw.grouping.groups, kDrawGrain / 4 / size, [&](int64_t begin, int64_t end) {
     UniqueDraw<Distribution> draw_group(distribution, size);
     for (int64_t group = begin; group < end; ++group) {
       int64_t* samples = draw.samples + group * size;
@@ -108,43 +106,35 @@ void draw_unique(const Distribution& distribution, const Draw& draw) {
   });
 }
 
-std::tuple<Tensor, Tensor, Tensor> draw(const Tensor& seed, const Tensor& target, int64_t distribution,
-                                        int64_t num_classes, const std::optional<Tensor>& table,
-                                        const std::optional<Tensor>& log_probs, int64_t num_samples,
-                                        int64_t groups, bool unique, bool multi_target, int64_t ignore_index,
-                                        int64_t stream) {
-  const auto kind = static_cast<DistributionKind>(distribution);
-  const char* op = op_name(kind);
-  check_size(op, "num_classes", num_classes);
-  check_size(op, "groups x num_samples", groups, num_samples);
-  check_size(op, "the size of target", target.numel());
-  const Tensor ids = checked_ids(op, "target", target, num_classes, ignore_index, "ignore_index");
-  const int64_t targets_per_row = multi_target ? std::max<int64_t>(target.size(-1), 1) : 1;
-
-  Tensor samples = empty_pooled({groups, num_samples}, at::kLong);
-  Tensor sample_log_q = empty_pooled({groups, num_samples}, at::kDouble);
-  Tensor target_log_q = empty_pooled(target.sizes(), at::kDouble);
-  const Draw request{.op = op,
-                     .random = RandomStream(*seed.const_data_ptr<int64_t>()).split(stream),
-                     .grouping = {.rows = target.numel() / targets_per_row, .groups = groups},
-                     .num_samples = num_samples,
-                     .targets_per_row = targets_per_row,
-                     .ignore_index = ignore_index,
-                     .target = ids.const_data_ptr<int64_t>(),
-                     .samples = samples.data_ptr<int64_t>(),
-                     .sample_log_q = sample_log_q.data_ptr<double>(),
-                     .target_log_q = target_log_q.data_ptr<double>()};
+ops::DrawCall<>::Result draw(const ops::DrawCall<>& call) {
+  call.check_sizes();
+  const DistributionKind kind = call.kind();
+  const int64_t num_classes = call.num_classes;
+  const Tensor ids = checked_ids(call.op(), IdArgument::target(call.ignore_index), call.target, num_classes);
+  Tensor samples = empty_pooled({call.groups, call.num_samples}, at::kLong);
+  Tensor sample_log_q = empty_pooled(samples.sizes(), at::kDouble);
+  Tensor target_log_q = empty_pooled(ids.sizes(), at::kDouble);
+  const DrawProblem request{.op = call.op(),
+                            .random = RandomStream(*call.seed.const_data_ptr<int64_t>()).split(call.stream),
+                            .grouping = call.grouping(),
+                            .num_samples = call.num_samples,
+                            .targets_per_row = call.targets_per_row(),
+                            .ignore_index = call.ignore_index,
+                            .target = ids.const_data_ptr<int64_t>(),
+                            .samples = samples.data_ptr<int64_t>(),
+                            .sample_log_q = sample_log_q.data_ptr<double>(),
+                            .target_log_q = target_log_q.data_ptr<double>()};
   const auto run = [&](const auto& from) {
-    unique ? draw_unique(from, request) : draw_with_replacement(from, request);
+    call.unique ? draw_unique(from, request) : draw_with_replacement(from, request);
   };
   if (kind == DistributionKind::kUnigram) {
-    const Tensor entries = table.value().contiguous();
-    const Tensor logs = log_probs.value().contiguous();
+    const Tensor entries = call.table.value().contiguous();
+    const Tensor logs = call.log_probs.value().contiguous();
     run(AliasDistribution{num_classes, entries.const_data_ptr<int64_t>(), logs.const_data_ptr<double>()});
   } else if (kind == DistributionKind::kTree) {
-    run(TreeDistribution{num_classes, table.value().contiguous().const_data_ptr<double>()});
+    run(TreeDistribution{num_classes, call.table.value().contiguous().const_data_ptr<double>()});
   } else if (kind == DistributionKind::kLogUniform) {
-    run(LogUniformDistribution{num_classes, std::log1p(static_cast<double>(num_classes))});
+    run(LogUniformDistribution{num_classes, call.log_range()});
   } else {
     run(UniformDistribution{num_classes});
   }
@@ -165,8 +155,9 @@ std::tuple<Tensor, Tensor> alias_table(const Tensor& counts, double power, doubl
 Tensor checked_target(const Tensor& target, const Tensor& log_q, int64_t ignore_index, std::string_view op) {
   TORCH_CHECK(target.sizes() == log_q.sizes(), op, ": target_log_q must have the shape of target, ",
               target.sizes(), ", but its shape is ", log_q.sizes(), ".");
-  check_drawable(op, as_array(target, at::kLong).const_data_ptr<int64_t>(),
-                 as_array(log_q, at::kDouble).const_data_ptr<double>(), target.numel(), ignore_index);
+  check_log_q(op, kUndrawableTarget,
+              std::span(as_array(target, at::kLong).const_data_ptr<int64_t>(), target.numel()),
+              as_array(log_q, at::kDouble).const_data_ptr<double>(), ignore_index);
   return target.clone(at::MemoryFormat::Contiguous);
 }
 
@@ -174,7 +165,7 @@ Tensor checked_target(const Tensor& target, const Tensor& log_q, int64_t ignore_
 
 TORCH_LIBRARY_IMPL(sampled, CPU, m) {
   m.impl("_alias_table", &alias_table);
-  m.impl("_draw", &draw);
+  ops::implement<ops::DrawCall<>, draw>(m);
   m.impl("_checked_target", &checked_target);
 }
 

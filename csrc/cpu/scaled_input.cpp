@@ -1,6 +1,4 @@
 // The temperature and the input's unit length, on the CPU.
-#include <torch/library.h>
-
 #include "cpu/batch.h"
 #include "cpu/scaling_kernels.h"
 
@@ -9,29 +7,30 @@ namespace {
 
 using at::Tensor;
 
-Tensor scale_input(const Tensor& input, const Tensor& scalar, bool cosine) {
-  const Tensor rows = as_array(input, input.scalar_type());
-  Tensor result = empty_pooled(input.sizes(), input.scalar_type());
-  with_precision(input, [&]<typename T>(T /*type*/) {
-    const ScaledInput<T> scaled{rows.const_data_ptr<T>(), rows.size(0), rows.size(1), scalar.item<T>(),
-                                cosine};
-    SAMPLED_KERNEL(apply_scale<T>)(scaled, result.data_ptr<T>());
+template <typename T>
+ScaledInput<T> as_scaled(const ops::ScaleInputCall& call, const Tensor& rows) {
+  return {rows.const_data_ptr<T>(), rows.size(0), rows.size(1), call.scalar.item<T>(), call.cosine};
+}
+
+Tensor scale_input(const ops::ScaleInputCall& call) {
+  const Tensor rows = as_array(call.input, call.input.scalar_type());
+  Tensor result = empty_pooled(rows.sizes(), rows.scalar_type());
+  with_precision(rows, [&]<typename T>(T /*type*/) {
+    SAMPLED_KERNEL(apply_scale<T>)(as_scaled<T>(call, rows), result.data_ptr<T>());
   });
   return result;
 }
 
-std::tuple<Tensor, Tensor> scale_input_backward(const Tensor& grad, const Tensor& input, const Tensor& scalar,
-                                                const Tensor& ignored, bool cosine) {
-  const Tensor rows = as_array(input, input.scalar_type());
-  const Tensor incoming = as_array(grad, input.scalar_type());
-  const Tensor flags = as_array(ignored, at::kBool);
-  const Tensor grad_input = empty_pooled(input.sizes(), input.scalar_type());
-  const Tensor grad_scalar = empty_pooled({input.size(0)}, input.scalar_type());
-  with_precision(input, [&]<typename T>(T /*type*/) {
-    const ScaledInput<T> scaled{rows.const_data_ptr<T>(), rows.size(0), rows.size(1), scalar.item<T>(),
-                                cosine};
-    SAMPLED_KERNEL(scale_gradient<T>)(scaled, incoming.const_data_ptr<T>(), flags.const_data_ptr<bool>(),
-                                      grad_input.data_ptr<T>(), grad_scalar.data_ptr<T>());
+ops::ScaleInputBackwardCall::Result scale_input_backward(const ops::ScaleInputBackwardCall& call) {
+  const Tensor rows = as_array(call.input, call.input.scalar_type());
+  const Tensor incoming = as_array(call.grad, rows.scalar_type());
+  const Tensor flags = as_array(call.ignored, at::kBool);
+  const Tensor grad_input = empty_pooled(rows.sizes(), rows.scalar_type());
+  const Tensor grad_scalar = empty_pooled({rows.size(0)}, rows.scalar_type());
+  with_precision(rows, [&]<typename T>(T /*type*/) {
+    SAMPLED_KERNEL(scale_gradient<T>)(as_scaled<T>(call, rows), incoming.const_data_ptr<T>(),
+                                      flags.const_data_ptr<bool>(), grad_input.data_ptr<T>(),
+                                      grad_scalar.data_ptr<T>());
   });
   return {grad_input, grad_scalar};
 }
@@ -39,8 +38,8 @@ std::tuple<Tensor, Tensor> scale_input_backward(const Tensor& grad, const Tensor
 }  // namespace
 
 TORCH_LIBRARY_IMPL(sampled, CPU, m) {
-  m.impl("_scale_input", &scale_input);
-  m.impl("_scale_input_backward", &scale_input_backward);
+  ops::implement<ops::ScaleInputCall, scale_input>(m);
+  ops::implement<ops::ScaleInputBackwardCall, scale_input_backward>(m);
 }
 
 }  // namespace sampled::cpu

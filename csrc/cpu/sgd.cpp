@@ -6,7 +6,7 @@
 
 #include <functional>
 
-#include "common/limits.h"
+#include "common/checks.h"
 #include "cpu/tensors.h"
 
 namespace sampled::cpu {
@@ -15,9 +15,9 @@ namespace {
 using at::Tensor;
 
 constexpr const char* kOp = "negative_sampling_sgd_";
-constexpr int64_t kGrain = 256;  // Rows that take far longer than waking a thread.
+constexpr int64_t kRowGrain = 256;  // Rows that take far longer than waking a thread.
 
-SgdProblem::Table as_table(const char* name, const Tensor& table) {
+SgdProblem::Table as_sgd_table(const char* name, const Tensor& table) {
   const bool dense_rows = table.size(1) <= 1 || table.stride(1) == 1;
   const bool separate_rows = table.size(0) <= 1 || table.stride(0) >= table.size(1);
   TORCH_CHECK(table.numel() == 0 || (dense_rows && separate_rows), kOp, ": the rows of ", name,
@@ -33,13 +33,13 @@ Tensor sgd(const Tensor& input_weight, const Tensor& output_weight, const Tensor
   check_size(kOp, "the size of samples", samples.numel());
   check_size(kOp, "the number of pairs in a row", context.size(1), samples.size(1) + 1);
   const auto ids = [](const char* name, const Tensor& tensor, const Tensor& table) {
-    return checked_ids(kOp, name, tensor, table.size(0), -1, "an empty slot");
+    return checked_ids(kOp, IdArgument::padded(name), tensor, table.size(0));
   };
   const Tensor context_ids = ids("context", context, input_weight);
   const Tensor target_ids = ids("target", target, output_weight);
   const Tensor sample_ids = ids("samples", samples, output_weight);
-  const SgdProblem problem{.input = as_table("input_weight", input_weight),
-                           .output = as_table("output_weight", output_weight),
+  const SgdProblem problem{.input = as_sgd_table("input_weight", input_weight),
+                           .output = as_sgd_table("output_weight", output_weight),
                            .dim = input_weight.size(1),
                            .context = context_ids.const_data_ptr<int64_t>(),
                            .target = target_ids.const_data_ptr<int64_t>(),
@@ -54,7 +54,7 @@ Tensor sgd(const Tensor& input_weight, const Tensor& output_weight, const Tensor
   input_weight.unsafeGetTensorImpl()->bump_version();
   output_weight.unsafeGetTensorImpl()->bump_version();
 
-  const int64_t grain = at::globalContext().deterministicAlgorithms() ? kMaxSize : kGrain;
+  const int64_t grain = at::globalContext().deterministicAlgorithms() ? kMaxSize : kRowGrain;
   const double loss = at::parallel_reduce(
       0, problem.grouping.rows, grain, 0.0,
       [&](int64_t begin, int64_t end, double /*zero*/) {

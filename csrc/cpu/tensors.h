@@ -5,8 +5,10 @@
 #include <ATen/core/Tensor.h>
 
 #include <cmath>
+#include <span>
 #include <string_view>
 
+#include "common/checks.h"
 #include "cpu/memory.h"
 #include "cpu/parallel.h"
 
@@ -25,26 +27,28 @@ inline at::Tensor as_array(const at::Tensor& tensor, at::ScalarType dtype) {
   return empty_pooled(tensor.sizes(), dtype).copy_(tensor);
 }
 
-/// Contiguous int64 ids, each of which is a class or is `exempt`, which `exempt_name` describes.
-inline at::Tensor checked_ids(std::string_view op, const char* name, const at::Tensor& tensor,
-                              int64_t num_classes, int64_t exempt, const char* exempt_name) {
-  at::Tensor ids = as_array(tensor, at::kLong);
+/// The ids as contiguous int64.
+inline at::Tensor checked_ids(std::string_view op, const IdArgument& argument, const at::Tensor& given,
+                              int64_t num_classes) {
+  at::Tensor ids = as_array(given, at::kLong);
   const auto* data = ids.const_data_ptr<int64_t>();
-  const int64_t wrong = find_first(ids.numel(), [=](int64_t i) {
+  const int64_t wrong = find_first(ids.numel(), [=, exempt = argument.exempt](int64_t i) {
     return static_cast<uint64_t>(data[i]) >= static_cast<uint64_t>(num_classes) && data[i] != exempt;
   });
-  TORCH_CHECK_INDEX(wrong < 0, op, ": ", name, " holds ", data[wrong], ", which is neither a class in [0, ",
-                    num_classes, ") nor ", exempt_name, " (", exempt, ").");
+  if (wrong >= 0) {
+    argument.refuse(op, data[wrong], num_classes);
+  }
   return ids;
 }
 
-/// A loss that corrects for the sampler is undefined for a target that the sampler cannot draw.
+/// Refuses a log Q of -infinity, but for the id `exempt`. `log_q` may be null.
 template <typename T>
-void check_drawable(std::string_view op, const int64_t* target, const T* log_q, int64_t size,
-                    int64_t ignore_index) {
-  for (int64_t i = 0; i < size; ++i) {
-    TORCH_CHECK(log_q[i] != -INFINITY || target[i] == ignore_index, op, ": target class ", target[i],
-                " has probability 0 under the sampler. Give it a count, or pass smoothing > 0.");
+void check_log_q(std::string_view op, const Fault& fault, std::span<const int64_t> ids, const T* log_q,
+                 int64_t exempt) {
+  const int64_t wrong = find_first(log_q != nullptr ? std::ssize(ids) : 0,
+                                   [=](int64_t i) { return log_q[i] == -INFINITY && ids[i] != exempt; });
+  if (wrong >= 0) {
+    fault.refuse(op, ids[wrong]);
   }
 }
 

@@ -1,9 +1,6 @@
 # The ops need no CUDA header, so the tests can link them to a loop on the host in place of the device.
-set(ops losses.cpp sampling.cpp updates.cpp)
-sampled_add_objects(sampled_cuda_ops ${ops})
-set_source_files_properties(${ops} PROPERTIES UNITY_GROUP cuda)
-set_target_properties(sampled_cuda_ops PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP EXCLUDE_FROM_ALL ON)
-target_compile_options(sampled_cuda_ops PRIVATE ${SAMPLED_GLUE_OPTIONS})
+sampled_add_glue(sampled_cuda_ops losses.cpp sampling.cpp updates.cpp)
+set_target_properties(sampled_cuda_ops PROPERTIES EXCLUDE_FROM_ALL ON)
 
 if(NOT SAMPLED_WITH_CUDA)
   return()
@@ -17,7 +14,7 @@ sampled_add_objects(sampled_cuda_device
 target_link_libraries(sampled_cuda_device PRIVATE CUDA::toolkit)
 target_compile_options(sampled_cuda_device PRIVATE $<$<COMPILE_LANGUAGE:CUDA>:--expt-relaxed-constexpr>)
 set_target_properties(sampled_cuda_device PROPERTIES CUDA_ARCHITECTURES "${SAMPLED_CUDA_ARCHITECTURES}"
-                                                     CUDA_VISIBILITY_PRESET hidden)
+                                                     CUDA_VISIBILITY_PRESET hidden UNITY_BUILD OFF)
 set_source_files_properties(draws.cu PROPERTIES COMPILE_OPTIONS --fmad=false)
 
 # The runtime is static, so that the toolkit's copy never takes the place of the one that torch was built with.

@@ -11,26 +11,18 @@ template <typename T>
 struct ListClasses {
   static constexpr Owner kOwner = Owner::kThread;
   Pairs<T> pairs;
-  bool excludes;
   int32_t* classes;
-
-  C10_DEVICE bool counts(int64_t row, int64_t column) const {
-    const T coefficient = pairs.coefficients_of(row)[column];
-    const bool dropped =
-        excludes && column < pairs.num_samples && coefficient == 0 && std::signbit(coefficient);
-    return !dropped && pairs.counted_targets(row) > 0;
-  }
 
   C10_DEVICE int64_t class_of(int64_t entry) const {
     if (entry >= pairs.slots()) {
       const int64_t row = (entry - pairs.slots()) / pairs.singles();
       const int64_t column = pairs.first_single() + (entry - pairs.slots()) % pairs.singles();
-      return counts(row, column) ? pairs.class_at(row, column) : -1;
+      return pairs.counts(row) ? pairs.class_at(row, column) : -1;
     }
     const int64_t group = entry / pairs.num_samples;
     const int64_t last = pairs.grouping.first_row(group + 1);
     for (int64_t row = pairs.grouping.first_row(group); row < last; ++row) {
-      if (counts(row, entry % pairs.num_samples)) {
+      if (pairs.counts(row)) {
         return pairs.samples[entry];
       }
     }
@@ -95,9 +87,10 @@ struct TableGradient {
     const T factor = pairs.inverse_norm(c, warp);
     const T dot = sum_over<T>(warp, pairs.features,
                               [&](int64_t d) { return sums.total(i, d + 1) * pairs.weight.get(c, d); });
-    const T along = factor < 1 / T(kSmallestNorm) ? dot * factor * factor : 0;
+    const T along = dot * factor * factor;
+    const T slope = factor < 1 / T(kSmallestNorm) ? factor : 0;
     warp.for_each(pairs.features, [&](int64_t d) {
-      weight.set(row, d, (sums.total(i, d + 1) - along * pairs.weight.get(c, d)) * factor);
+      weight.set(row, d, (sums.total(i, d + 1) - along * pairs.weight.get(c, d)) * slope);
     });
   }
 };

@@ -41,7 +41,7 @@ struct Sampler {
 };
 
 /// A whole draw with replacement. The items are the slots, then the targets.
-struct Draw {
+struct FillSlots {
   static constexpr Owner kOwner = Owner::kThread;
   Sampler sampler;
   int64_t slots;

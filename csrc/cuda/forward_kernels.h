@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cuda/pairs.h"
+#include "losses/rules.h"
 
 namespace sampled::cuda {
 
@@ -30,50 +31,61 @@ struct CheckPairs {
   }
 };
 
-/// Writes the dot product of each single pair in the place of its coefficient. The items are [rows, singles].
+/// Fills the inverse norms, whose elements are the items.
+template <typename T>
+struct NormalizePairs {
+  static constexpr Owner kOwner = Owner::kWarp;
+  Pairs<T> pairs;
+
+  template <typename Warp>
+  C10_DEVICE void operator()(int64_t i, const Warp& warp) const {
+    if (const int64_t c = pairs.class_at(i / pairs.singles(), pairs.first_single() + i % pairs.singles());
+        c >= 0) {
+      const T factor = pairs.inverse_norm(c, warp);
+      warp.once([&] { pairs.inverse_norms[i] = factor; });
+    }
+  }
+};
+
+/// Writes the score of each single pair in the place of its coefficient. The items are [rows, singles].
 template <typename T>
 struct ScorePairs {
   static constexpr Owner kOwner = Owner::kWarp;
   Pairs<T> pairs;
-  T* inverse_norms;  // [rows, singles], for cosine scores.
 
   template <typename Warp>
   C10_DEVICE void operator()(int64_t i, const Warp& warp) const {
     const int64_t row = i / pairs.singles();
     const int64_t column = pairs.first_single() + i % pairs.singles();
     const int64_t c = pairs.class_at(row, column);
-    if (c < 0 || pairs.counted_targets(row) == 0) {
-      return;
+    T score = -INFINITY;
+    if (c >= 0 && pairs.counts(row)) {
+      const T* input = pairs.input + row * pairs.features;
+      score = sum_over<T>(warp, pairs.features, [&](int64_t d) { return input[d] * pairs.weight.get(c, d); });
+      score *= pairs.cosine ? pairs.inverse_norms[i] : 1;
+      score += pairs.bias.data == nullptr ? 0 : pairs.bias.get(c, 0);
     }
-    const T* input = pairs.input + row * pairs.features;
-    const T dot =
-        sum_over<T>(warp, pairs.features, [&](int64_t d) { return input[d] * pairs.weight.get(c, d); });
-    const T factor = pairs.cosine ? pairs.inverse_norm(c, warp) : 1;
-    warp.once([&] {
-      pairs.coefficients_of(row)[column] = dot * factor;
-      if (pairs.cosine) {
-        inverse_norms[i] = factor;
-      }
-    });
+    warp.once([&] { pairs.coefficients_of(row)[column] = score; });
   }
 };
 
-/// Takes each row, which is an item, from its dot products to its loss and its coefficients, in place.
+/// Takes each row, which is an item, from its scores to its loss and its coefficients, in place.
 template <typename T>
-struct Epilogue {
+struct ApplyRule {
   static constexpr Owner kOwner = Owner::kWarp;
   static constexpr T kHidden = -INFINITY;
   Pairs<T> pairs;
-  LossKind kind;
-  Table<T> bias;
-  const T* sample_log_q;  // Each of these three may be null.
+  losses::Rule rule;
+  double softcap;
+  const T* sample_log_q;  // Each of these five may be null.
   const T* target_log_q;
   const T* log_z;
+  const T* target_weight;
+  const T* spread;
   const int64_t* exclude;  // [rows, num_excluded], each row rising.
   int64_t num_excluded;
   bool remove_hits;
-  T pos_weight;
-  T* scratch;  // [rows, num_targets, 2]: the shift and the scale of the samples' exponentials.
+  T* scratch;  // [rows, num_targets, 2]: the shift and the scale of the samples' terms.
   T* losses;   // [rows]
   T* counted;  // [rows]: 1 if the row counts, or 0.
 
@@ -81,27 +93,30 @@ struct Epilogue {
   C10_DEVICE void operator()(int64_t row, const Warp& warp) const {
     T* values = pairs.coefficients_of(row);
     const int64_t count = pairs.counted_targets(row);
-    const int64_t used = count > 0 ? pairs.num_samples + pairs.num_targets : 0;
-    warp.for_each(used, [&](int64_t column) { values[column] = logit(row, column); });
-    T loss = 0;
-    for (int64_t t = 0; count > 0 && t < pairs.num_targets; ++t) {
-      loss += finish_target(row, t, 1 / static_cast<T>(count), warp);
-    }
-    warp.for_each(pairs.width, [&](int64_t column) {
-      if (column >= used) {
-        values[column] = 0;
-      } else if (column < pairs.num_samples) {
-        values[column] = sample_coefficient(row, column);
+    const int64_t size = count > 0 ? pairs.num_samples : 0;
+    warp.for_each(
+        size, [&](int64_t k) { values[k] = is_excluded(row, pairs.class_at(row, k)) ? kHidden : values[k]; });
+    const int64_t smoothed = spread == nullptr ? 0 : size;
+    const T mass = sum_over<T>(warp, smoothed, [&](int64_t k) { return spread_at(row, k); });
+    T loss = -sum_over<T>(warp, smoothed, [&](int64_t k) {
+      return values[k] == kHidden ? 0 : spread_at(row, k) * score(row, k).value;
+    });
+    losses::with_rule(rule, [&](const auto& own) {
+      for (int64_t t = 0; count > 0 && t < pairs.num_targets; ++t) {
+        loss += finish_target(own, row, t, mass, 1 / static_cast<T>(count), warp);
       }
+      warp.for_each(pairs.width, [&](int64_t column) {
+        if (count == 0 || column >= size + pairs.num_targets) {
+          values[column] = 0;
+        } else if (column < size) {
+          values[column] = sample_coefficient(own, row, column);
+        }
+      });
     });
     warp.once([&] {
       losses[row] = loss;
       counted[row] = count > 0 ? 1 : 0;
     });
-  }
-
-  C10_DEVICE bool is_logistic() const {
-    return kind == LossKind::kNce || kind == LossKind::kNegativeSampling;
   }
 
   C10_DEVICE bool is_excluded(int64_t row, int64_t c) const {
@@ -115,82 +130,73 @@ struct Epilogue {
         high = middle;
       }
     }
-    return c >= 0 && low < num_excluded && own[low] == c;
+    return low < num_excluded && own[low] == c;
   }
 
-  C10_DEVICE T logit(int64_t row, int64_t column) const {
-    const int64_t c = pairs.class_at(row, column);
-    const bool is_sample = column < pairs.num_samples;
-    if (c < 0 || (is_sample && is_excluded(row, c))) {
-      return kHidden;
-    }
-    T offset = bias.data == nullptr ? 0 : bias.get(c, 0);
-    if (is_sample && sample_log_q != nullptr) {
-      offset -= sample_log_q[pairs.grouping.group_of(row) * pairs.num_samples + column];
-    } else if (!is_sample && target_log_q != nullptr) {
-      offset -= target_log_q[row * pairs.num_targets + column - pairs.num_samples];
-    }
-    return pairs.coefficients_of(row)[column] + (log_z == nullptr ? offset : offset - log_z[row]);
+  C10_DEVICE static T read(const T* values, int64_t i, T otherwise = 0) {
+    return values == nullptr ? otherwise : values[i];
+  }
+  C10_DEVICE int64_t slot(int64_t row, int64_t k) const {
+    return pairs.grouping.group_of(row) * pairs.num_samples + k;
+  }
+
+  C10_DEVICE Sloped<T> score(int64_t row, int64_t column) const {
+    const T value = pairs.coefficients_of(row)[column];
+    return softcap > 0 ? soft_capped(value, softcap) : Sloped<T>{value, 1};
+  }
+
+  C10_DEVICE T spread_at(int64_t row, int64_t k) const {
+    return pairs.coefficients_of(row)[k] == kHidden ? 0 : read(spread, slot(row, k));
   }
 
   /// The logit of sample k, as the target class c sees it.
   C10_DEVICE T logit_against(int64_t row, int64_t k, int64_t c) const {
-    return remove_hits && pairs.class_at(row, k) == c ? kHidden : pairs.coefficients_of(row)[k];
+    const bool hidden =
+        pairs.coefficients_of(row)[k] == kHidden || (remove_hits && pairs.class_at(row, k) == c);
+    return hidden ? kHidden : score(row, k).value - (read(sample_log_q, slot(row, k)) + read(log_z, row));
   }
 
-  /// Replaces a target's logit with its coefficient, fills its scratch and returns its share of the loss.
-  template <typename Warp>
-  C10_DEVICE T finish_target(int64_t row, int64_t t, T share, const Warp& warp) const {
+  /// Replaces a target's score with its coefficient, fills its scratch and returns its share of the loss.
+  template <typename Rule, typename Warp>
+  C10_DEVICE T finish_target(const Rule& own, int64_t row, int64_t t, T mass, T share,
+                             const Warp& warp) const {
     const int64_t size = pairs.num_samples;
     const int64_t c = pairs.class_at(row, size + t);
+    const int64_t at = row * pairs.num_targets + t;
     T* place = pairs.coefficients_of(row) + size + t;
     if (c < 0) {
       warp.once([&] { *place = 0; });
       return 0;
     }
-    const T own = kind == LossKind::kDiagnostics ? 0 : *place;
-    const auto sample = [&](int64_t k) { return logit_against(row, k, c); };
-    TargetLoss<T> part{};
-    T shift = 0;
-    if (is_logistic()) {
-      part = logistic_target_loss(own, pos_weight, sum_over<T>(warp, size, [&](int64_t k) {
-                                    const T z = sample(k);
-                                    return (z > 0 ? z : 0) + std::log1p(std::exp(-std::fabs(z)));
-                                  }));
-    } else {
-      const bool softmax = kind == LossKind::kSampledSoftmax;
-      const T largest = largest_over<T>(warp, size, softmax ? own : kHidden, sample);
-      if (softmax || largest != kHidden) {
-        shift = largest;
-        const T sum = sum_over<T>(warp, size, [&](int64_t k) { return std::exp(sample(k) - largest); });
-        part = softmax ? softmax_target_loss(own, largest, sum) : importance_target_loss(own, largest, sum);
-      } else {
-        SAMPLED_KERNEL_CHECK(kind == LossKind::kDiagnostics || !std::isfinite(own),
-                             "importance_sampled_loss: a row has no sample to estimate log Z from.");
-        part = {largest - own, 0, 1};
-      }
-    }
+    const Sloped<T> capped = score(row, size + t);
+    const T logit = capped.value - (read(target_log_q, at) + read(log_z, row));
+    const T largest =
+        largest_over<T>(warp, size, kHidden, [&](int64_t k) { return logit_against(row, k, c); });
+    SAMPLED_KERNEL_CHECK(!Rule::kNeedsSamples || largest != kHidden || !std::isfinite(logit),
+                         "a row has no sample to estimate log Z from.");
+    const T shift = own.shift(largest, logit);
+    const T sum =
+        sum_over<T>(warp, size, [&](int64_t k) { return own.term(logit_against(row, k, c), shift).value; });
+    const losses::TargetLoss<T> part =
+        own.finish(losses::Target<T>{logit, read(target_weight, at, 1), shift, sum, mass});
     warp.once([&] {
-      *place = part.coefficient * share;
-      scratch[2 * (row * pairs.num_targets + t)] = shift;
-      scratch[2 * (row * pairs.num_targets + t) + 1] = part.sample_scale * share;
+      *place = part.slope * capped.slope * share;
+      scratch[2 * at] = shift;
+      scratch[2 * at + 1] = part.sample_scale * share;
     });
     return part.loss * share;
   }
 
-  C10_DEVICE T sample_coefficient(int64_t row, int64_t k) const {
-    if (pairs.coefficients_of(row)[k] == kHidden && is_excluded(row, pairs.class_at(row, k))) {
-      return T(-0.0);
-    }
-    T sum = 0;
+  template <typename Rule>
+  C10_DEVICE T sample_coefficient(const Rule& own, int64_t row, int64_t k) const {
+    T sum = -spread_at(row, k);
     for (int64_t t = 0; t < pairs.num_targets; ++t) {
       if (const int64_t c = pairs.class_at(row, pairs.num_samples + t); c >= 0) {
-        const T* own = scratch + 2 * (row * pairs.num_targets + t);
-        const T z = logit_against(row, k, c);
-        sum += own[1] * (is_logistic() ? 1 / (1 + std::exp(-z)) : std::exp(z - own[0]));
+        const T* saved = scratch + 2 * (row * pairs.num_targets + t);
+        sum += saved[1] * own.term(logit_against(row, k, c), saved[0]).slope;
       }
     }
-    return sum;
+    return sum * score(row, k).slope;
   }
 };
 
@@ -199,25 +205,24 @@ template <typename T>
 struct InputGradient {
   static constexpr Owner kOwner = Owner::kThread;
   Pairs<T> pairs;
-  const T* inverse_norms;
   T* gradient;  // Holds the part of the samples that multiply, if they do.
 
   C10_DEVICE void operator()(int64_t i) const {
     const int64_t row = i / pairs.features;
     const int64_t d = i % pairs.features;
-    if (pairs.counted_targets(row) == 0) {
+    if (!pairs.counts(row)) {
       gradient[i] = 0;
       return;
     }
     const int64_t first = pairs.first_single();
     const int64_t singles = pairs.singles();
     const int64_t* samples = pairs.samples + pairs.grouping.group_of(row) * pairs.num_samples;
-    T sum = pairs.multiplies() ? gradient[i] : 0;
+    T sum = pairs.grouping.multiplies() ? gradient[i] : 0;
     for (int64_t j = 0; j < singles; ++j) {
       const int64_t column = first + j;
       if (const int64_t c = column < pairs.num_samples ? samples[column] : pairs.class_at(row, column);
           c >= 0) {
-        const T factor = pairs.cosine ? inverse_norms[row * singles + j] : 1;
+        const T factor = pairs.cosine ? pairs.inverse_norms[row * singles + j] : 1;
         sum += pairs.coefficients_of(row)[column] * factor * pairs.weight.get(c, d);
       }
     }

@@ -9,14 +9,15 @@
 #define SAMPLED_INSTANTIATE(...) template int enqueue(const __VA_ARGS__&, int64_t, void*);
 
 #define SAMPLED_INSTANTIATE_DRAWS \
-  SAMPLED_INSTANTIATE(Draw)       \
+  SAMPLED_INSTANTIATE(FillSlots)  \
   SAMPLED_INSTANTIATE(Propose)
 
 // NOLINTBEGIN(bugprone-macro-parentheses): T is a type.
 #define SAMPLED_INSTANTIATE_ARITHMETIC(T)             \
   SAMPLED_INSTANTIATE(CheckPairs<T>)                  \
   SAMPLED_INSTANTIATE(ScorePairs<T>)                  \
-  SAMPLED_INSTANTIATE(Epilogue<T>)                    \
+  SAMPLED_INSTANTIATE(NormalizePairs<T>)              \
+  SAMPLED_INSTANTIATE(ApplyRule<T>)                   \
   SAMPLED_INSTANTIATE(InputGradient<T>)               \
   SAMPLED_INSTANTIATE(ListClasses<T>)                 \
   SAMPLED_INSTANTIATE(SumPieces<T, GradientTerms<T>>) \

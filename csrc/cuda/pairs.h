@@ -1,7 +1,7 @@
 #pragma once
 
 #include "common/groups.h"
-#include "common/losses.h"
+#include "common/scores.h"
 #include "cuda/table.h"
 
 namespace sampled::cuda {
@@ -13,6 +13,7 @@ struct Pairs {
   const T* input;  // [rows, features]
   int64_t features;
   Table<T> weight;
+  Table<T> bias;
   int64_t num_classes;
   bool cosine;
   const int64_t* samples;  // [groups, num_samples]
@@ -23,11 +24,11 @@ struct Pairs {
   int64_t ignore_index;
   T* coefficients;  // [rows, width]; see coefficient_width.
   int64_t width;
+  T* inverse_norms;  // [rows, singles], for cosine scores.
 
   /// Large groups multiply with their samples through cuBLAS. The other columns are single pairs, which the
   /// kernels read from the table where they lie.
-  C10_HOST_DEVICE bool multiplies() const { return grouping.rows >= 8 * grouping.groups; }
-  C10_HOST_DEVICE int64_t first_single() const { return multiplies() ? num_samples : 0; }
+  C10_HOST_DEVICE int64_t first_single() const { return grouping.multiplies() ? num_samples : 0; }
   C10_HOST_DEVICE int64_t singles() const { return num_samples + num_targets - first_single(); }
   /// The samples that multiply.
   C10_HOST_DEVICE int64_t slots() const { return grouping.groups * first_single(); }
@@ -50,6 +51,8 @@ struct Pairs {
     }
     return count;
   }
+
+  C10_DEVICE bool counts(int64_t row) const { return num_targets == 0 || counted_targets(row) > 0; }
 
   /// What scales weight[c] to unit length.
   template <typename Warp>

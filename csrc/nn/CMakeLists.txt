@@ -1,13 +1,11 @@
-sampled_add_unit(samplers
-  conditional_samplers.cpp
-  mixture_samplers.cpp
-  sampler.cpp
-  unigram_samplers.cpp
-)
-sampled_add_unit(layers
+sampled_add_glue(sampled_nn
   clip.cpp
-  layer.cpp
+  conditional_samplers.cpp
+  layer_base.cpp
   layers.cpp
+  mixture_samplers.cpp
   optim.cpp
+  sampler.cpp
   state_dict.cpp
+  unigram_samplers.cpp
 )

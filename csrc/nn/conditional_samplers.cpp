@@ -3,6 +3,7 @@
 #include <sampled/samplers.h>
 
 #include "nn/support.h"
+#include "ops/checks.h"
 #include "proposals/proposals.h"
 
 namespace sampled {
@@ -14,7 +15,7 @@ namespace {
 constexpr int64_t kFollowers = 32;  // Classes that an adaptive bigram keeps for each context.
 
 void require_mix(const SamplerImpl& sampler, double mix) {
-  nn::require(sampler.name(), mix > 0 && mix < 1, "mix", "between 0 and 1", mix);
+  require(sampler.name(), mix > 0 && mix < 1, "mix", "between 0 and 1", mix);
 }
 
 std::vector<Tensor> follower_tables(const SamplerImpl& sampler) {
@@ -24,40 +25,37 @@ std::vector<Tensor> follower_tables(const SamplerImpl& sampler) {
   return {sampler.state().at("followers"), sampler.state().at("weights")};
 }
 
-Tensor log_prob_in_context(const SamplerImpl& sampler, at::TensorList tables, const Tensor& classes,
-                           const Tensor& context) {
-  Tensor log_prob = nn::child_sampler(sampler, "unigram").log_prob(classes);
-  if (!context.defined() || tables.empty() || classes.numel() == 0) {
-    return log_prob;
-  }
-  const int64_t dimensions = std::min(std::max<int64_t>(context.dim() - 1, 1), classes.dim());
-  const Tensor rows = nn::context_rows(context, classes.sizes().slice(0, dimensions));
-  return proposals::conditional_log_prob(log_prob.reshape({rows.size(0), -1}),
-                                         classes.reshape({rows.size(0), -1}), rows, tables,
-                                         sampler.state().at("mix"), sampler.num_classes())
-      .reshape(classes.sizes());
-}
+/// What proposals.h needs to know of a sampler.
+struct ContextTables {
+  const SamplerImpl& sampler;
+  std::vector<Tensor> tables;
+  bool adaptive;
 
-Candidates draw_in_context(const SamplerImpl& sampler, at::TensorList tables, const SampleRequest& request) {
-  const SamplerImpl& unigram = nn::child_sampler(sampler, "unigram");
-  const SamplingOptions& options = request.options;
-  const nn::Draw draw(request);
-  if (tables.empty() || draw.rows() == 0) {
-    return unigram.forward(request.target, request.num_samples, options);
+  Tensor log_q(const Tensor& classes, const Tensor& context, int64_t draws = 1) const {
+    Tensor base = nn::child_sampler(sampler, "unigram").log_prob(classes);
+    if (!context.defined() || !sampler.conditional()) {
+      return base;
+    }
+    return proposals::conditional_log_q(base, classes, context, draws, tables, adaptive,
+                                        sampler.state().at("mix"), sampler.num_classes());
   }
-  TORCH_CHECK_VALUE(options.groups() == draw.rows() && !options.unique(), sampler.name(),
-                    " draws for each row, with replacement, but got groups=", options.groups(), " for ",
-                    draw.rows(), " rows and unique=", options.unique(),
-                    ". Give the layer group_size(1) and unique(false).");
-  const Tensor context = nn::context_rows(options.context(), draw.leading());
-  const Tensor base = draw.ask(unigram, request.num_samples);
-  const Tensor samples = proposals::redraw(base, draw.uniform(base), context, tables,
-                                           sampler.state().at("mix"), sampler.num_classes());
-  const auto log_q = [&](const Tensor& classes) {
-    return log_prob_in_context(sampler, tables, classes, context) + std::log(request.num_samples);
-  };
-  return draw.candidates(samples, log_q, /*unique=*/false);
-}
+
+  Candidates draw(const SampleRequest& given) const {
+    const SamplerImpl& unigram = nn::child_sampler(sampler, "unigram");
+    const nn::Request request(given);
+    if (!sampler.conditional() || request.rows() == 0) {
+      return unigram.forward(given.target, given.num_samples, given.options);
+    }
+    const Tensor context = request.context_rows();
+    const Tensor base = request.ask(unigram, given.num_samples);
+    const Tensor samples =
+        proposals::redraw(base, request.uniform(base), context, given.options.unique(), tables, adaptive,
+                          sampler.state().at("mix"), sampler.num_classes());
+    return request.candidates(
+        samples, [&](const Tensor& classes) { return log_q(classes, context, given.num_samples); },
+        /*unique=*/false);
+  }
+};
 
 }  // namespace
 
@@ -76,16 +74,16 @@ std::vector<Tensor> NGramSamplerImpl::derive(const State& state) const {
 }
 
 Candidates NGramSamplerImpl::draw(const SampleRequest& request) const {
-  return draw_in_context(*this, tables(), request);
+  return ContextTables{*this, tables(), /*adaptive=*/false}.draw(request);
 }
 
 Tensor NGramSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor& context) const {
-  return log_prob_in_context(*this, tables(), classes, context);
+  return ContextTables{*this, tables(), /*adaptive=*/false}.log_q(classes, context);
 }
 
 AdaptiveSamplerImpl::AdaptiveSamplerImpl(const Tensor& counts, const AdaptiveSamplerOptions& options)
     : CloneableSampler("AdaptiveSampler", counts.defined() ? counts.numel() : 0) {
-  nn::require(name(), options.order() == 1 || options.order() == 2, "order", "1 or 2", options.order());
+  require(name(), options.order() == 1 || options.order() == 2, "order", "1 or 2", options.order());
   require_mix(*this, options.mix());
   const UnigramSampler fixed(counts, options.power(), options.smoothing());
   const Tensor start = fixed->log_prob(at::arange(num_classes(), counts.options().dtype(at::kLong))).exp();
@@ -108,11 +106,10 @@ std::vector<Tensor> AdaptiveSamplerImpl::derive(const State& state) const {
   if (!state.empty()) {
     require_mix(*this, nn::number(state, "mix"));
     const Tensor& followers = state.at("followers");
-    nn::require(name(),
-                followers.dim() == 2 && followers.size(0) == num_classes() &&
-                    followers.sizes() == state.at("weights").sizes(),
-                "the shape of followers and weights", c10::str("[", num_classes(), ", S]"),
-                followers.sizes());
+    require(name(),
+            followers.dim() == 2 && followers.size(0) == num_classes() &&
+                followers.sizes() == state.at("weights").sizes(),
+            "the shape of followers and weights", c10::str("[", num_classes(), ", S]"), followers.sizes());
   }
   return {};
 }
@@ -122,9 +119,11 @@ void AdaptiveSamplerImpl::update(const UpdateRequest& request) {
   TORCH_CHECK_VALUE(
       request.candidates.samples.defined() && weights.defined() && weights.dim() >= 1,
       "AdaptiveSampler::update needs candidates and weights. A layer's update_sampler gives both.");
-  const Tensor context = conditional()
-                             ? nn::context_rows(request.context, weights.sizes().slice(0, weights.dim() - 1))
-                             : Tensor();
+  std::optional<Tensor> context;
+  if (conditional()) {
+    context = proposals::context_rows(ops::if_defined(request.context),
+                                      weights.sym_sizes().slice(0, weights.dim() - 1));
+  }
   const auto [contexts, classes, amounts] = proposals::weighted_pairs(
       request.target, context, request.candidates.samples, weights, num_classes(), request.ignore_index);
   auto& learned = dynamic_cast<LearnedUnigramSamplerImpl&>(
@@ -137,11 +136,11 @@ void AdaptiveSamplerImpl::update(const UpdateRequest& request) {
 }
 
 Candidates AdaptiveSamplerImpl::draw(const SampleRequest& request) const {
-  return draw_in_context(*this, follower_tables(*this), request);
+  return ContextTables{*this, follower_tables(*this), /*adaptive=*/true}.draw(request);
 }
 
 Tensor AdaptiveSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor& context) const {
-  return log_prob_in_context(*this, follower_tables(*this), classes, context);
+  return ContextTables{*this, follower_tables(*this), /*adaptive=*/true}.log_q(classes, context);
 }
 
 }  // namespace sampled

@@ -4,7 +4,6 @@
 
 #include "nn/support.h"
 #include "ops/sampling.h"
-#include "ops/scoring.h"
 #include "proposals/ess_rule.h"
 
 namespace sampled {
@@ -12,31 +11,35 @@ namespace sampled {
 using at::Tensor;
 
 SampledSoftmaxLossImpl::SampledSoftmaxLossImpl(const SampledSoftmaxLossOptions& options)
-    : CloneableLayer("SampledSoftmaxLoss", options.settings(), options.unique()),
-      remove_hits_(options.remove_hits()) {
-  nn::require(name(), options.group_size() != 1 || !sampler()->in_batch(), "group_size",
-              "above 1 for in-batch samples", 1);
-  reset();
+    : CloneableLayer("SampledSoftmaxLoss", options.settings(), op_settings(options), options.unique()),
+      remove_hits_(options.remove_hits()),
+      correct_target_(options.correct_target()) {
+  start();
+}
+
+void SampledSoftmaxLossImpl::check_sampler(const Sampler& sampler) const {
+  require(name(), settings().group_size != 1 || !sampler->in_batch(), "group_size",
+          "above 1 for in-batch samples", 1);
 }
 
 Tensor SampledSoftmaxLossImpl::loss(const Tensor& input, const Tensor& target, const Candidates& candidates,
-                                    const Tensor& exclude) const {
-  const auto options = SampledSoftmaxLossFuncOptions().remove_hits(remove_hits_.value_or(candidates.unique));
+                                    const ForwardOptions& options) const {
+  const bool remove_hits = remove_hits_.value_or(candidates.unique || !correct_target_);
   return sampled_softmax_loss(input, weight(), bias(), target, candidates.samples, candidates.sample_log_q,
-                              candidates.target_log_q, loss_options(options, exclude));
+                              correct_target_ ? candidates.target_log_q : Tensor(),
+                              op_options<SampledSoftmaxLossFuncOptions>(options).remove_hits(remove_hits));
 }
 
 NCELossImpl::NCELossImpl(const NCELossOptions& options)
-    : CloneableLayer("NCELoss", options.settings(), options.unique()), remove_hits_(options.remove_hits()) {
-  refuse_in_batch();
+    : CloneableLayer("NCELoss", options.settings(), op_settings(options), options.unique()) {
   if (options.learn_log_z()) {
     register_parameter("log_z", weight().new_empty({}));
   }
-  reset();
+  start();
 }
 
 double NCELossImpl::first_log_z() const {
-  return settings().bias ? 0 : std::log(weight().size(0));
+  return bias().defined() ? 0 : std::log(weight().size(0));
 }
 
 void NCELossImpl::reset_parameters() {
@@ -47,22 +50,20 @@ void NCELossImpl::reset_parameters() {
 }
 
 Tensor NCELossImpl::loss(const Tensor& input, const Tensor& target, const Candidates& candidates,
-                         const Tensor& exclude) const {
-  Tensor log_z = settings().bias ? Tensor() : nn::number(first_log_z());
+                         const ForwardOptions& options) const {
+  Tensor log_z = bias().defined() ? Tensor() : nn::number(first_log_z());
   if (const Tensor* learned = parameters_.find("log_z")) {
     log_z = *learned;
   }
   return nce_loss(input, weight(), bias(), target, candidates.samples, candidates.sample_log_q,
-                  candidates.target_log_q, log_z,
-                  loss_options(NCELossFuncOptions().remove_hits(remove_hits_), exclude));
+                  candidates.target_log_q, log_z, op_options<NCELossFuncOptions>(options));
 }
 
 ImportanceSampledLossImpl::ImportanceSampledLossImpl(const ImportanceSampledLossOptions& options)
-    : CloneableLayer("ImportanceSampledLoss", options.settings(), /*unique=*/false),
+    : CloneableLayer("ImportanceSampledLoss", options.settings(), op_settings(options), /*unique=*/false),
       min_ess_(options.min_ess()) {
-  refuse_in_batch();
-  nn::require(name(), min_ess_.value_or(1) > 0, "min_ess", "nullopt or above 0", min_ess_.value_or(1));
-  reset();
+  require(name(), min_ess_.value_or(1) > 0, "min_ess", "nullopt or above 0", min_ess_.value_or(1));
+  start();
 }
 
 Tensor ImportanceSampledLossImpl::checked(const Tensor& target, const Candidates& candidates) const {
@@ -73,21 +74,21 @@ Tensor ImportanceSampledLossImpl::checked(const Tensor& target, const Candidates
 }
 
 Tensor ImportanceSampledLossImpl::loss(const Tensor& input, const Tensor& target,
-                                       const Candidates& candidates, const Tensor& exclude) const {
+                                       const Candidates& candidates, const ForwardOptions& options) const {
   return importance_sampled_loss(input, weight(), bias(), checked(target, candidates), candidates.samples,
                                  candidates.sample_log_q,
-                                 loss_options(ImportanceSampledLossFuncOptions(), exclude));
+                                 op_options<ImportanceSampledLossFuncOptions>(options));
 }
 
 Tensor ImportanceSampledLossImpl::drawn_loss(const Tensor& input, const Tensor& target,
                                              const ForwardOptions& options) const {
   const Candidates first = draw(input, target, options, settings().num_samples);
   if (!min_ess_.has_value()) {
-    return loss(input, target, first, options.exclude());
+    return loss(input, target, first, options);
   }
   const Tensor kept = checked(target, first) != settings().ignore_index;
   const Tensor counted = target.dim() == input.dim() ? kept.any(-1) : kept;
-  const auto scores = scoring(SampleDiagnosticsFuncOptions(), options.exclude());
+  const auto scores = op_options<SampleDiagnosticsFuncOptions>(options);
 
   // A block's log Q counts that block alone, so `log_q` keeps the probability of one draw until the end.
   Tensor samples = first.samples;
@@ -112,32 +113,24 @@ Tensor ImportanceSampledLossImpl::drawn_loss(const Tensor& input, const Tensor& 
     }
   }
 
-  const auto all = loss_options(ImportanceSampledLossFuncOptions(), options.exclude());
   return proposals::partly_exact_loss(input, weight(), bias(), target, samples, log_q, short_of_ess,
-                                      ops::reduction_name(all.reduction()), all.ignore_index(), all.sparse(),
-                                      all.temperature(), all.cosine(), all.exclude());
+                                      op_settings(scores));
 }
 
 NegativeSamplingLossImpl::NegativeSamplingLossImpl(const NegativeSamplingLossOptions& options)
-    : CloneableLayer("NegativeSamplingLoss", options.settings(), /*unique=*/false),
-      remove_hits_(options.remove_hits()),
-      pos_weight_(options.pos_weight()) {
-  refuse_in_batch();
-  nn::require(name(), pos_weight_ >= 0 && std::isfinite(pos_weight_), "pos_weight", "finite and at least 0",
-              pos_weight_);
-  reset();
+    : CloneableLayer("NegativeSamplingLoss", options.settings(), op_settings(options), /*unique=*/false) {
+  start();
 }
 
 Tensor NegativeSamplingLossImpl::loss(const Tensor& input, const Tensor& target, const Candidates& candidates,
-                                      const Tensor& exclude) const {
-  const auto options = NegativeSamplingLossFuncOptions().remove_hits(remove_hits_).pos_weight(pos_weight_);
+                                      const ForwardOptions& options) const {
   return negative_sampling_loss(input, weight(), bias(), target, candidates.samples,
-                                loss_options(options, exclude));
+                                op_options<NegativeSamplingLossFuncOptions>(options));
 }
 
 void NegativeSamplingLossImpl::require_no_context() const {
-  nn::require(name(), !sampler()->conditional(), "sampler", "one without context for exact results",
-              "conditional");
+  require(name(), !sampler()->conditional(), "sampler", "one without context for exact results",
+          "conditional");
 }
 
 Tensor NegativeSamplingLossImpl::initial_bias() const {
@@ -147,7 +140,7 @@ Tensor NegativeSamplingLossImpl::initial_bias() const {
 Tensor NegativeSamplingLossImpl::model_bias() const {
   require_no_context();
   const Tensor offsets = log_q().to(at::promote_types(weight().scalar_type(), at::kFloat)).unsqueeze(1);
-  return settings().bias ? bias() + offsets : offsets;
+  return bias().defined() ? bias() + offsets.view_as(bias()) : offsets;
 }
 
 Tensor NegativeSamplingLossImpl::own_bias(const Tensor& model_bias) const {

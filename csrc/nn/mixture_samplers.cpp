@@ -3,7 +3,6 @@
 #include <torch/nn/modules/container/modulelist.h>
 
 #include <numeric>
-#include <span>
 
 #include "nn/support.h"
 #include "proposals/proposals.h"
@@ -14,65 +13,59 @@ using at::Tensor;
 
 namespace {
 
-/// Some draws of each group, and how likely one of them is to give a class.
-struct UnionPart {
-  Tensor samples;
-  Tensor draws;
-  nn::Draw::LogProb log_prob;
-};
-
-Candidates union_of(const nn::Draw& draw, const std::vector<UnionPart>& parts) {
-  std::vector<Tensor> samples;
-  std::ranges::transform(parts, std::back_inserter(samples), &UnionPart::samples);
-  const auto log_q = [&](const Tensor& classes) {
-    std::vector<Tensor> log_probs;
-    std::vector<Tensor> draws;
-    for (const UnionPart& part : parts) {
-      log_probs.push_back(part.log_prob(classes));
-      draws.push_back(proposals::by_row(part.draws, classes.size(0)).unsqueeze(1));
-    }
-    return proposals::log_inclusion(log_probs, draws);
-  };
-  return draw.candidates(proposals::drop_repeats(at::cat(samples, 1)), log_q, /*unique=*/true);
-}
-
-UnionPart batch_part(const SamplerImpl& sampler, const SampleRequest& request, int64_t num_samples) {
-  auto [samples, draws] = proposals::batch_samples(nn::Draw(request).target_rows(), num_samples,
-                                                   request.options.groups(), request.options.ignore_index());
-  return {std::move(samples), std::move(draws),
-          [&sampler](const Tensor& classes) { return sampler.log_prob(classes); }};
-}
-
-struct Component {
-  SamplerImpl* sampler;
-  double share;
-};
-
-std::vector<Component> components(const SamplerImpl& mixture) {
-  const Tensor weights = mixture.state().at("weights").cpu();
-  const std::span values(weights.const_data_ptr<double>(), weights.numel());
-  const double total = std::accumulate(values.begin(), values.end(), 0.0);
-  std::vector<Component> result;
+std::vector<SamplerImpl*> parts_of(const SamplerImpl& mixture) {
+  std::vector<SamplerImpl*> parts;
   for (const auto& part : mixture.named_children()["samplers"]->children()) {
-    result.push_back({&dynamic_cast<SamplerImpl&>(*part), values[result.size()] / total});
+    parts.push_back(&dynamic_cast<SamplerImpl&>(*part));
   }
+  return parts;
+}
+
+std::vector<double> shares_of(const SamplerImpl& mixture) {
+  const Tensor weights = mixture.state().at("weights").cpu();
+  std::vector shares(weights.const_data_ptr<double>(), weights.const_data_ptr<double>() + weights.numel());
+  const double total = std::accumulate(shares.begin(), shares.end(), 0.0);
+  std::ranges::for_each(shares, [&](double& share) { share /= total; });
+  return shares;
+}
+
+std::vector<Tensor> log_probs(const std::vector<SamplerImpl*>& parts, const Tensor& classes,
+                              const Tensor& context) {
+  std::vector<Tensor> result(parts.size());
+  std::ranges::transform(parts, result.begin(),
+                         [&](const SamplerImpl* part) { return part->log_prob(classes, context); });
   return result;
 }
 
-bool any_component(const SamplerImpl& mixture, bool (SamplerImpl::*property)() const) {
-  return std::ranges::any_of(components(mixture), property, &Component::sampler);
-}
-
-Tensor mixed_log_prob(const std::vector<Component>& parts, const Tensor& classes, const Tensor& context) {
-  double total = 0;
-  for (const Component& part : parts) {
-    total += part.share;
+/// `batch` is the in-batch part, or null.
+Candidates mixed_draw(const nn::Request& request, const SamplerImpl* batch, double batch_share,
+                      const std::vector<SamplerImpl*>& parts, const std::vector<double>& shares) {
+  std::optional<Tensor> from_batch;
+  std::optional<Tensor> batch_draws;
+  int64_t size = request.num_samples();
+  if (batch != nullptr) {
+    std::tie(from_batch, batch_draws) =
+        proposals::batch_samples(request.target_rows(), size, batch_share, request.options().groups(),
+                                 request.options().ignore_index());
+    size -= from_batch->size(1);
   }
-  Tensor sum = at::zeros_like(classes, at::kDouble);
-  for (const Component& part : parts) {
-    sum = sum + part.sampler->log_prob(classes, context).exp() * (part.share / total);
+  std::vector<Tensor> drawn;
+  std::vector<Tensor> uniforms;
+  for (const SamplerImpl* part : parts) {
+    if (!drawn.empty()) {
+      uniforms.push_back(request.uniform(drawn.front()));
+    }
+    drawn.push_back(request.ask(*part, size));
   }
-  return sum.log();
+  const bool unique = batch != nullptr || request.options().unique();
+  const bool in_context = request.rows() > 0 && std::ranges::any_of(parts, &SamplerImpl::conditional);
+  const Tensor context = in_context ? request.context_rows() : Tensor();
+  const auto log_q = [&](const Tensor& classes) {
+    return proposals::mixture_log_q(batch == nullptr ? std::nullopt : std::optional(batch->log_prob(classes)),
+                                    batch_draws, log_probs(parts, classes, context), shares, size, unique);
+  };
+  return request.candidates(proposals::mix_samples(from_batch, drawn, uniforms, shares, unique), log_q,
+                            unique);
 }
 
 }  // namespace
@@ -92,7 +85,14 @@ void InBatchSamplerImpl::update(const UpdateRequest& request) {
 }
 
 Candidates InBatchSamplerImpl::draw(const SampleRequest& request) const {
-  return union_of(nn::Draw(request), {batch_part(*this, request, request.num_samples)});
+  watch_updates();
+  return mixed_draw(nn::Request(request), this, 1, {}, {});
+}
+
+void InBatchSamplerImpl::watch_updates() const {
+  if (draws_to_watch_.left > 0 && --draws_to_watch_.left == 0) {
+    proposals::warn_if_never_updated(nn::child_sampler(*this, "frequencies").state().at("counts"));
+  }
 }
 
 Tensor InBatchSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor& /*context*/) const {
@@ -102,12 +102,12 @@ Tensor InBatchSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor&
 MixtureSamplerImpl::MixtureSamplerImpl(const std::vector<Sampler>& samplers,
                                        const std::vector<double>& weights)
     : CloneableSampler("MixtureSampler", samplers.empty() ? 1 : samplers.front()->num_classes()) {
-  nn::require(name(), !samplers.empty(), "samplers", "at least one sampler", "empty");
+  require(name(), !samplers.empty(), "samplers", "at least one sampler", "empty");
   const auto list = register_module("samplers", torch::nn::ModuleList());
   int64_t in_batch_parts = 0;
   for (const Sampler& sampler : samplers) {
-    nn::require(name(), sampler->num_classes() == num_classes(), "each part's number of classes",
-                std::to_string(num_classes()), sampler->num_classes());
+    require(name(), sampler->num_classes() == num_classes(), "each part's number of classes",
+            std::to_string(num_classes()), sampler->num_classes());
     TORCH_CHECK_VALUE(
         !sampler->in_batch() || (++in_batch_parts == 1 && sampler->as<InBatchSamplerImpl>() != nullptr),
         "MixtureSampler: one part at most may be in-batch, and it must be an InBatchSampler itself.");
@@ -120,74 +120,48 @@ MixtureSamplerImpl::MixtureSamplerImpl(const std::vector<Sampler>& samplers,
 std::vector<Tensor> MixtureSamplerImpl::derive(const State& state) const {
   const Tensor& weights = state.at("weights");
   const int64_t parts = std::ssize(named_children()["samplers"]->children());
-  nn::require(name(),
-              weights.dim() == 1 && weights.size(0) == parts &&
-                  (weights.isfinite() & (weights > 0)).all().item<bool>(),
-              "weights", c10::str(parts, " finite numbers above 0"), weights);
+  require(name(),
+          weights.dim() == 1 && weights.size(0) == parts &&
+              (weights.isfinite() & (weights > 0)).all().item<bool>(),
+          "weights", c10::str(parts, " finite numbers above 0"), weights);
   return {};
 }
 
 void MixtureSamplerImpl::update(const UpdateRequest& request) {
-  for (const Component& part : components(*this)) {
-    part.sampler->update(request);
+  for (SamplerImpl* part : parts_of(*this)) {
+    part->update(request);
   }
 }
 
 bool MixtureSamplerImpl::conditional() const {
-  return any_component(*this, &SamplerImpl::conditional);
+  return std::ranges::any_of(parts_of(*this), &SamplerImpl::conditional);
 }
 
 bool MixtureSamplerImpl::in_batch() const {
-  return any_component(*this, &SamplerImpl::in_batch);
+  return std::ranges::any_of(parts_of(*this), &SamplerImpl::in_batch);
 }
 
 bool MixtureSamplerImpl::needs_weights() const {
-  return any_component(*this, &SamplerImpl::needs_weights);
+  return std::ranges::any_of(parts_of(*this), &SamplerImpl::needs_weights);
 }
 
 Tensor MixtureSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor& context) const {
-  return mixed_log_prob(components(*this), classes, context);
+  return proposals::mixed_log_prob(log_probs(parts_of(*this), classes, context), shares_of(*this));
 }
 
 Candidates MixtureSamplerImpl::draw(const SampleRequest& request) const {
-  const nn::Draw draw(request);
-  const std::vector all = components(*this);
-  int64_t size = request.num_samples;
-  std::vector<Component> drawn;
-  std::vector<UnionPart> parts;
-  for (const Component& part : all) {
-    if (!part.sampler->in_batch()) {
-      drawn.push_back(part);
-    } else if (all.size() == 1) {
-      return part.sampler->forward(request.target, size, request.options);
-    } else {
-      nn::require(name(), size >= 2, "num_samples", "at least 2 with an in-batch part", size);
-      const int64_t own =
-          std::clamp<int64_t>(std::llround(part.share * static_cast<double>(size)), 1, size - 1);
-      parts.push_back(batch_part(*part.sampler, request, own));
-      size -= own;
-    }
+  std::vector parts = parts_of(*this);
+  std::vector shares = shares_of(*this);
+  const int64_t at = std::ranges::find_if(parts, &SamplerImpl::in_batch) - parts.begin();
+  if (at == std::ssize(parts)) {
+    return mixed_draw(nn::Request(request), nullptr, 0, parts, shares);
   }
-
-  Tensor samples = draw.ask(*drawn.front().sampler, size);
-  double total = drawn.front().share;
-  for (const Component& part : std::span(drawn).subspan(1)) {
-    total += part.share;
-    const Tensor replaced = draw.uniform(samples) < part.share / total;
-    samples = at::where(replaced, draw.ask(*part.sampler, size), samples);
-  }
-
-  const Tensor context = conditional() && draw.rows() > 0
-                             ? nn::context_rows(request.options.context(), draw.leading())
-                             : Tensor();
-  const auto log_prob = [&](const Tensor& classes) { return mixed_log_prob(drawn, classes, context); };
-  const Tensor draws = samples.new_full({request.options.groups()}, size, at::kDouble);
-  if (!parts.empty() || request.options.unique()) {
-    parts.push_back({samples, draws, log_prob});
-    return union_of(draw, parts);
-  }
-  return draw.candidates(
-      samples, [&](const Tensor& classes) { return log_prob(classes) + draws[0].log(); }, false);
+  const auto* batch = parts[at]->as<InBatchSamplerImpl>();
+  const double batch_share = shares[at];
+  parts.erase(parts.begin() + at);
+  shares.erase(shares.begin() + at);
+  batch->watch_updates();
+  return mixed_draw(nn::Request(request), batch, batch_share, parts, shares);
 }
 
 }  // namespace sampled

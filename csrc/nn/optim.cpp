@@ -1,5 +1,6 @@
 #include <sampled/optim.h>
-#include <torch/optim/serialize.h>
+#include <torch/optim/adagrad.h>
+#include <torch/optim/adamw.h>
 #include <torch/utils.h>
 
 #include <unordered_set>
@@ -89,12 +90,12 @@ template <typename Options>
 void check_groups(const char* optimizer, const Optimizer& base) {
   for (const auto& group : base.param_groups()) {
     const auto* options = dynamic_cast<const Options*>(&group.options());
-    nn::require(optimizer, options != nullptr, "a group's options", c10::str(optimizer, "Options"),
-                "of another type");
+    require(optimizer, options != nullptr, "a group's options", c10::str(optimizer, "Options"),
+            "of another type");
     for_each_option(*options, [&](const char* name, double value) {
       const bool beta = std::string_view(name).starts_with("beta");
-      nn::require(optimizer, value >= 0 && value < (beta ? 1 : INFINITY), name,
-                  beta ? "in [0, 1)" : "finite and at least 0", value);
+      require(optimizer, value >= 0 && value < (beta ? 1 : INFINITY), name,
+              beta ? "in [0, 1)" : "finite and at least 0", value);
     });
   }
 }
@@ -151,12 +152,20 @@ void save_groups(const Optimizer& optimizer, OutputArchive& archive) {
   }
 }
 
+template <typename States, typename Options>
+void replace_state(Optimizer& optimizer, States states, const std::vector<Options>& options) {
+  optimizer.state() = std::move(states);
+  for (size_t g = 0; g < options.size(); ++g) {
+    dynamic_cast<Options&>(optimizer.param_groups()[g].options()) = options[g];
+  }
+}
+
 template <typename Options>
 void load_groups(const char* name, Optimizer& optimizer, InputArchive& archive) {
   const auto require_count = [&](InputArchive& from, const char* key, const char* what, int64_t expected) {
     c10::IValue count;
     from.read(key, count);
-    nn::require(name, count.toInt() == expected, what, std::to_string(expected), count.toInt());
+    require(name, count.toInt() == expected, what, std::to_string(expected), count.toInt());
   };
   auto& groups = optimizer.param_groups();
   require_count(archive, "groups", "the saved number of groups", std::ssize(groups));
@@ -173,10 +182,46 @@ void load_groups(const char* name, Optimizer& optimizer, InputArchive& archive) 
       }
     }
   }
-  optimizer.state() = std::move(states);
-  for (size_t g = 0; g < groups.size(); ++g) {
-    dynamic_cast<Options&>(groups[g].options()) = options[g];
+  replace_state(optimizer, std::move(states), options);
+}
+
+/// Takes over the state and the options that LibTorch's optimizer `Theirs` saved. convert(their options,
+/// ours) and tensors(their state, ours) give ours.
+template <typename Theirs, typename TheirOptions, typename TheirState, typename Options, typename Convert,
+          typename Tensors>
+void load_foreign(const char* name, Optimizer& optimizer, InputArchive& archive, const Convert& convert,
+                  const Tensors& tensors) {
+  std::vector<torch::optim::OptimizerParamGroup> groups;
+  for (const auto& group : optimizer.param_groups()) {
+    groups.emplace_back(group.params());
   }
+  Theirs theirs(groups);
+  theirs.load(archive);
+  std::vector<Options> options;
+  std::remove_reference_t<decltype(optimizer.state())> states;
+  for (size_t g = 0; g < groups.size(); ++g) {
+    options.push_back(convert(dynamic_cast<const TheirOptions&>(theirs.param_groups()[g].options()),
+                              dynamic_cast<const Options&>(optimizer.param_groups()[g].options())));
+    for (const Tensor& param : groups[g].params()) {
+      if (const auto found = theirs.state().find(param.unsafeGetTensorImpl());
+          found != theirs.state().end()) {
+        const auto& saved = dynamic_cast<const TheirState&>(*found->second);
+        auto state = std::make_unique<LazyState>();
+        state->step = saved.step();
+        state->tensors = tensors(saved, options.back());
+        for (const auto& [key, tensor] : state->tensors) {
+          require(name, tensor.defined(), key, "in the saved state", "missing");
+        }
+        states[found->first] = std::move(state);
+      }
+    }
+  }
+  replace_state(optimizer, std::move(states), options);
+}
+
+bool is_foreign(InputArchive& archive) {
+  c10::IValue version;
+  return archive.try_read("pytorch_version", version);
 }
 
 }  // namespace
@@ -214,7 +259,24 @@ void LazyAdam::save(OutputArchive& archive) const {
 }
 
 void LazyAdam::load(InputArchive& archive) {
-  load_groups<LazyAdamOptions>("LazyAdam", *this, archive);
+  if (!is_foreign(archive)) {
+    load_groups<LazyAdamOptions>("LazyAdam", *this, archive);
+    return;
+  }
+  using torch::optim::AdamW, torch::optim::AdamWOptions, torch::optim::AdamWParamState;
+  load_foreign<AdamW, AdamWOptions, AdamWParamState, LazyAdamOptions>(
+      "LazyAdam", *this, archive,
+      [](const AdamWOptions& saved, const LazyAdamOptions& /*own*/) {
+        require("LazyAdam", !saved.amsgrad(), "the saved amsgrad", "false", "true");
+        return LazyAdamOptions(saved.lr())
+            .betas(saved.betas())
+            .eps(saved.eps())
+            .weight_decay(saved.weight_decay());
+      },
+      [](const AdamWParamState& saved, const LazyAdamOptions& /*own*/) {
+        return std::map<std::string, Tensor>{{"exp_avg", saved.exp_avg()},
+                                             {"exp_avg_sq", saved.exp_avg_sq()}};
+      });
 }
 
 void LazyAdagradOptions::serialize(InputArchive& archive) {
@@ -252,7 +314,25 @@ void LazyAdagrad::save(OutputArchive& archive) const {
 }
 
 void LazyAdagrad::load(InputArchive& archive) {
-  load_groups<LazyAdagradOptions>("LazyAdagrad", *this, archive);
+  if (!is_foreign(archive)) {
+    load_groups<LazyAdagradOptions>("LazyAdagrad", *this, archive);
+    return;
+  }
+  using torch::optim::Adagrad, torch::optim::AdagradOptions, torch::optim::AdagradParamState;
+  load_foreign<Adagrad, AdagradOptions, AdagradParamState, LazyAdagradOptions>(
+      "LazyAdagrad", *this, archive,
+      [](const AdagradOptions& saved, LazyAdagradOptions own) {
+        return own.lr(saved.lr())
+            .lr_decay(saved.lr_decay())
+            .weight_decay(saved.weight_decay())
+            .initial_accumulator_value(saved.initial_accumulator_value())
+            .eps(saved.eps());
+      },
+      [](const AdagradParamState& saved, const LazyAdagradOptions& own) {
+        const Tensor& sum = saved.sum();
+        return std::map<std::string, Tensor>{
+            {"sum", own.rowwise() && sum.dim() > 1 ? sum.flatten(1).mean(1) : sum}};
+      });
 }
 
 }  // namespace sampled::optim

@@ -1,9 +1,9 @@
 #include <sampled/sampler.h>
 #include <torch/serialize/archive.h>
 
+#include <mutex>
 #include <set>
 
-#include "common/limits.h"
 #include "nn/support.h"
 #include "ops/checks.h"
 #include "ops/sampling.h"
@@ -36,15 +36,15 @@ void require_fit(const torch::nn::Module& module, torch::serialize::InputArchive
   }
   const std::vector keys = archive.keys();
   const std::set saved(keys.begin(), keys.end());
-  nn::require(path, saved == own, "the checkpoint's keys", c10::str("[", c10::Join(", ", own), "]"),
-              c10::str("[", c10::Join(", ", saved), "]"));
+  require(path, saved == own, "the checkpoint's keys", c10::str("[", c10::Join(", ", own), "]"),
+          c10::str("[", c10::Join(", ", saved), "]"));
 
   for (const auto& parameter : module.named_parameters(false)) {
     Tensor values;
     archive.read(parameter.key(), values);
-    nn::require(path, values.sizes() == parameter->sizes(),
-                c10::str("the shape of the saved ", parameter.key()).c_str(), c10::str(parameter->sizes()),
-                values.sizes());
+    require(path, values.sizes() == parameter->sizes(),
+            c10::str("the shape of the saved ", parameter.key()).c_str(), c10::str(parameter->sizes()),
+            values.sizes());
   }
   if (sampler != nullptr) {
     sampler->clone()->as<SamplerImpl>()->set_state(saved_state(*sampler, archive));
@@ -60,8 +60,8 @@ void require_fit(const torch::nn::Module& module, torch::serialize::InputArchive
 
 SamplerImpl::SamplerImpl(std::string name, int64_t num_classes)
     : Module(std::move(name)), num_classes_(num_classes) {
-  nn::require(this->name(), num_classes >= 1 && num_classes <= kMaxSize, "num_classes",
-              c10::str("from 1 to ", kMaxSize), num_classes);
+  require(this->name(), num_classes >= 1 && num_classes <= kMaxSize, "num_classes",
+          c10::str("from 1 to ", kMaxSize), num_classes);
 }
 
 Candidates SamplerImpl::forward(const Tensor& target, int64_t num_samples,
@@ -92,7 +92,31 @@ void SamplerImpl::set_state(const State& state) {
                     .contiguous();
   }
   tables_ = derive(copy);
+  replaced_ = SamplerImpl::revision() + 1;
   state_ = std::move(copy);
+  tables_revision_ = revision();
+}
+
+int64_t SamplerImpl::revision() const {
+  int64_t sum = replaced_;
+  for (const auto& [key, tensor] : state_) {
+    sum += tensor.is_inference() ? 0 : tensor._version();
+  }
+  return sum;
+}
+
+const std::vector<Tensor>& SamplerImpl::tables() const {
+  const int64_t current = revision();
+  if (std::atomic_ref(tables_revision_) != current) {
+    // Draws may run at once, and one sampler's tables may follow from another's.
+    static std::recursive_mutex mutex;
+    const std::scoped_lock lock(mutex);
+    if (std::atomic_ref(tables_revision_) != current) {
+      tables_ = derive(state_);
+      std::atomic_ref(tables_revision_).store(current);
+    }
+  }
+  return tables_;
 }
 
 void SamplerImpl::save(torch::serialize::OutputArchive& archive) const {
@@ -109,7 +133,7 @@ void SamplerImpl::load(torch::serialize::InputArchive& archive) {
 }
 
 void SamplerImpl::to(torch::Device device, torch::Dtype dtype, bool non_blocking) {
-  move_state(device);
+  replace_tensors([&](const Tensor& tensor) { return tensor.to(device); });
   Module::to(device, dtype, non_blocking);
 }
 
@@ -118,29 +142,22 @@ void SamplerImpl::to(torch::Dtype dtype, bool non_blocking) {
 }
 
 void SamplerImpl::to(torch::Device device, bool non_blocking) {
-  move_state(device);
+  replace_tensors([&](const Tensor& tensor) { return tensor.to(device); });
   Module::to(device, non_blocking);
 }
 
-void SamplerImpl::move_state(torch::Device device) {
+void SamplerImpl::replace_tensors(const std::function<Tensor(const Tensor&)>& replace) {
+  // A copy starts its version anew, but the revision stays.
+  const int64_t before = SamplerImpl::revision();
   for (auto& [key, tensor] : state_) {
-    tensor = tensor.to(device);
+    tensor = replace(tensor);
   }
-  for (Tensor& table : tables_) {
-    table = table.to(device);
-  }
+  std::ranges::transform(tables_, tables_.begin(), replace);
+  replaced_ += before - SamplerImpl::revision();
 }
 
 void SamplerImpl::detach_copy(const std::optional<torch::Device>& device) {
-  for (auto& [key, tensor] : state_) {
-    tensor = tensor.clone();
-  }
-  for (Tensor& table : tables_) {
-    table = table.clone();
-  }
-  if (device.has_value()) {
-    move_state(*device);
-  }
+  replace_tensors([&](const Tensor& tensor) { return tensor.to(device.value_or(tensor.device())).clone(); });
   for (const auto& child : named_children()) {
     replace_module(child.key(), child.value()->clone(device));
   }
@@ -171,39 +188,30 @@ LoadGuard::LoadGuard(const torch::nn::Module& module, torch::serialize::InputArc
   ++depth_;
 }
 
-Tensor context_rows(const Tensor& context, at::IntArrayRef leading) {
-  TORCH_CHECK_VALUE(context.defined(),
-                    "This sampler is conditional: pass context, each row's previous tokens.");
-  if (context.sizes() == leading && leading.size() <= 1) {
-    return context.reshape({-1, 1});
-  }
-  TORCH_CHECK_VALUE(
-      context.dim() == std::ssize(leading) + 1 && context.sizes().slice(0, leading.size()) == leading,
-      "context must have the rows' shape, ", leading, ", and one more dimension, but its shape is ",
-      context.sizes(), ".");
-  return context.reshape({c10::multiply_integers(leading), context.size(-1)});
+Tensor Request::context_rows() const {
+  return proposals::context_rows(ops::if_defined(options().context()), c10::fromIntArrayRefSlow(leading()));
 }
 
-at::IntArrayRef Draw::leading() const {
+at::IntArrayRef Request::leading() const {
   const bool several = request_.options.multi_target();
   TORCH_CHECK(!several || request_.target.dim() >= 1, "multi_target needs a target of shape [..., T].");
   return request_.target.sizes().slice(0, request_.target.dim() - (several ? 1 : 0));
 }
 
-Tensor Draw::target_rows() const {
+Tensor Request::target_rows() const {
   return request_.target.reshape({rows(), request_.options.multi_target() ? request_.target.size(-1) : 1});
 }
 
-Tensor Draw::ask(const SamplerImpl& sampler, int64_t num_samples) const {
+Tensor Request::ask(const SamplerImpl& sampler, int64_t num_samples) const {
   return sampler.forward(request_.target, num_samples, SamplingOptions(request_.options).unique(false))
       .samples;
 }
 
-Tensor Draw::uniform(const Tensor& like) const {
+Tensor Request::uniform(const Tensor& like) const {
   return ops::sample_unit_interval(like, request_.options.stream(), request_.options.generator());
 }
 
-Candidates Draw::candidates(const Tensor& samples, const LogProb& log_q, bool unique) const {
+Candidates Request::candidates(const Tensor& samples, const LogProb& log_q, bool unique) const {
   const Tensor targets = target_rows();
   const Tensor ignored = targets == request_.options.ignore_index();
   const Tensor target_log_q = log_q(targets.masked_fill(ignored, 0)).masked_fill(ignored, 0);

@@ -6,14 +6,9 @@
 
 #include <functional>
 
-namespace sampled::nn {
+#include "common/checks.h"
 
-/// Refuses an argument of `module` unless `holds`.
-template <typename Value>
-void require(const std::string& module, bool holds, const char* name, const std::string& expected,
-             const Value& value) {
-  TORCH_CHECK_VALUE(holds, module, ": ", name, " must be ", expected, ", but it is ", value, ".");
-}
+namespace sampled::nn {
 
 inline at::Tensor number(double value) {
   return at::scalar_tensor(value, at::kDouble);
@@ -45,18 +40,19 @@ class LoadGuard {
   static inline thread_local int depth_ = 0;
 };
 
-/// The previous tokens of rows of the shape `leading`, as [N, C]. With one leading dimension, [N] will do.
-at::Tensor context_rows(const at::Tensor& context, at::IntArrayRef leading);
-
 /// A request, as the samplers that are built from other samplers need it.
-class Draw {
+class Request {
  public:
-  explicit Draw(const SampleRequest& request) : request_(request) {}
+  explicit Request(const SampleRequest& request) : request_(request) {}
 
   at::IntArrayRef leading() const;
+  const SamplingOptions& options() const { return request_.options; }
+  int64_t num_samples() const { return request_.num_samples; }
   int64_t rows() const { return c10::multiply_integers(leading()); }
   /// The target as [N, T].
   at::Tensor target_rows() const;
+  /// The context as [N, C].
+  at::Tensor context_rows() const;
 
   /// Another sampler's samples for the same rows, drawn with replacement.
   at::Tensor ask(const SamplerImpl& sampler, int64_t num_samples) const;

@@ -12,15 +12,15 @@ using at::Tensor;
 namespace {
 
 void require_count_per_class(const SamplerImpl& sampler, const Tensor& counts) {
-  nn::require(sampler.name(), counts.dim() == 1 && counts.size(0) == sampler.num_classes(),
-              "the shape of counts", c10::str("[", sampler.num_classes(), "]"), counts.sizes());
+  require(sampler.name(), counts.dim() == 1 && counts.size(0) == sampler.num_classes(), "the shape of counts",
+          c10::str("[", sampler.num_classes(), "]"), counts.sizes());
 }
 
 }  // namespace
 
 UnigramSamplerImpl::UnigramSamplerImpl(const Tensor& counts, double power, double smoothing)
     : CloneableSampler("UnigramSampler", counts.defined() ? counts.numel() : 0) {
-  nn::require(name(), !counts.is_complex(), "counts", "real", counts.scalar_type());
+  require(name(), !counts.is_complex(), "counts", "real", counts.scalar_type());
   set_state({{"counts", counts.to(at::kDouble)},
              {"power", nn::number(power)},
              {"smoothing", nn::number(smoothing)}});
@@ -45,11 +45,16 @@ LogUniformSamplerImpl::LogUniformSamplerImpl(int64_t num_classes)
     : CloneableSampler("LogUniformSampler", num_classes) {}
 
 Candidates LogUniformSamplerImpl::draw(const SampleRequest& request) const {
-  return sample_log_uniform(request.target, num_classes(), request.num_samples, request.options);
+  Candidates drawn = sample_log_uniform(request.target, num_classes(), request.num_samples, request.options);
+  if (const int64_t wanted = targets_to_watch_.left; wanted > 0) {
+    targets_to_watch_.left =
+        proposals::watch_order(request.target, num_classes(), request.options.ignore_index(), wanted);
+  }
+  return drawn;
 }
 
 Tensor LogUniformSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor& /*context*/) const {
-  return (classes.to(at::kDouble) + 1).reciprocal().log1p().log() - std::log(std::log(num_classes() + 1));
+  return proposals::log_uniform_log_prob(classes, num_classes());
 }
 
 UniformSamplerImpl::UniformSamplerImpl(int64_t num_classes)
@@ -66,7 +71,7 @@ Tensor UniformSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor&
 LearnedUnigramSamplerImpl::LearnedUnigramSamplerImpl(int64_t num_classes, double power, double smoothing,
                                                      double decay)
     : CloneableSampler("LearnedUnigramSampler", num_classes) {
-  nn::require(name(), smoothing > 0, "smoothing", "above 0", smoothing);
+  require(name(), smoothing > 0, "smoothing", "above 0", smoothing);
   set_state({{"counts", at::zeros({num_classes}, at::kDouble)},
              {"scale", nn::number(1)},
              {"power", nn::number(power)},
@@ -75,15 +80,9 @@ LearnedUnigramSamplerImpl::LearnedUnigramSamplerImpl(int64_t num_classes, double
 }
 
 std::vector<Tensor> LearnedUnigramSamplerImpl::derive(const State& state) const {
-  const double power = nn::number(state, "power");
-  const double smoothing = nn::number(state, "smoothing");
-  const double decay = nn::number(state, "decay");
   require_count_per_class(*this, state.at("counts"));
-  nn::require(name(), power >= 0 && power <= 4, "power", "from 0 to 4", power);
-  nn::require(name(), smoothing >= 0 && std::isfinite(smoothing), "smoothing", "finite and at least 0",
-              smoothing);
-  nn::require(name(), decay > 0 && decay <= 1, "decay", "above 0 and at most 1", decay);
-  return {proposals::count_tree(state.at("counts"), state.at("scale"), power, smoothing)};
+  return {proposals::count_tree(state.at("counts"), state.at("scale"), nn::number(state, "power"),
+                                nn::number(state, "smoothing"), nn::number(state, "decay"))};
 }
 
 void LearnedUnigramSamplerImpl::update(const UpdateRequest& request) {
@@ -95,6 +94,7 @@ void LearnedUnigramSamplerImpl::learn(const Tensor& classes, const Tensor& amoun
   proposals::learn_counts(state().at("counts"), state().at("scale"), tables()[0], classes, amounts,
                           nn::number(state(), "power"), nn::number(state(), "smoothing"),
                           nn::number(state(), "decay"));
+  tables_revision_ = revision();
 }
 
 Candidates LearnedUnigramSamplerImpl::draw(const SampleRequest& request) const {
@@ -103,6 +103,49 @@ Candidates LearnedUnigramSamplerImpl::draw(const SampleRequest& request) const {
 
 Tensor LearnedUnigramSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor& /*context*/) const {
   return proposals::tree_log_prob(tables()[0], classes);
+}
+
+TiledSamplerImpl::TiledSamplerImpl(const Sampler& proposal)
+    : CloneableSampler("TiledSampler", proposal->num_classes()) {
+  require(name(), !proposal->conditional() && !proposal->in_batch(), "proposal",
+          "neither conditional nor in-batch", proposal->name());
+  register_module("proposal", proposal.ptr());
+  set_state({});
+}
+
+int64_t TiledSamplerImpl::revision() const {
+  int64_t sum = SamplerImpl::revision();
+  for (const auto& module : modules(/*include_self=*/false)) {
+    const auto* sampler = module->as<SamplerImpl>();
+    sum += sampler == nullptr ? 0 : sampler->revision();
+  }
+  return sum;
+}
+
+std::vector<Tensor> TiledSamplerImpl::derive(const State& /*state*/) const {
+  at::Device device = tables_.empty() ? at::kCPU : tables_.front().device();
+  for (const auto& module : modules(/*include_self=*/false)) {
+    if (const auto* sampler = module->as<SamplerImpl>(); sampler != nullptr && !sampler->state().empty()) {
+      device = sampler->state().begin()->second.device();
+    }
+  }
+  return ops::tiling_tables(log_prob(at::arange(num_classes(), at::device(device).dtype(at::kLong))));
+}
+
+void TiledSamplerImpl::update(const UpdateRequest& request) {
+  nn::child_sampler(*this, "proposal").update(request);
+}
+
+bool TiledSamplerImpl::needs_weights() const {
+  return nn::child_sampler(*this, "proposal").needs_weights();
+}
+
+Candidates TiledSamplerImpl::draw(const SampleRequest& request) const {
+  return ops::sample_tiled(request.target, tables(), request.num_samples, request.options);
+}
+
+Tensor TiledSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor& /*context*/) const {
+  return nn::child_sampler(*this, "proposal").log_prob(classes);
 }
 
 }  // namespace sampled

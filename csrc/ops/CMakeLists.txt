@@ -1,9 +1,13 @@
-target_sources(sampled_glue PRIVATE
+sampled_add_glue(sampled_ops
+  engine.cpp
   exact.cpp
-  loss_engine.cpp
+  huge_pages.cpp
   losses.cpp
   sampling.cpp
+  scaled_input.cpp
+  scores.cpp
+  scoring.cpp
   sgd.cpp
+  updates.cpp
+  weighting.cpp
 )
-sampled_add_unit(scoring scaled_input.cpp scoring.cpp)
-sampled_add_unit(updates huge_pages.cpp updates.cpp)

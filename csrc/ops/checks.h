@@ -7,13 +7,13 @@
 
 namespace sampled::ops {
 
-inline bool is_given(const std::optional<at::Tensor>& tensor) {
-  return tensor.has_value() && tensor->defined();
-}
-
 /// LibTorch says "none" with an undefined tensor, the dispatcher with nullopt.
 inline std::optional<at::Tensor> if_defined(const at::Tensor& tensor) {
   return tensor.defined() ? std::optional(tensor) : std::nullopt;
+}
+
+inline at::Tensor or_undefined(const std::optional<at::Tensor>& tensor) {
+  return tensor.value_or(at::Tensor());
 }
 
 inline void check_dense_on(const char* op, const char* name, const at::Tensor& tensor, at::Device device) {

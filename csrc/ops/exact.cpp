@@ -1,168 +1,128 @@
+// The ops that score every class.
 #include <ATen/ops/arange.h>
 #include <sampled/exact.h>
-#include <torch/csrc/autograd/autograd_not_implemented_fallback.h>
-#include <torch/library.h>
 
 #include "ops/autograd.h"
-#include "ops/checks.h"
-#include "ops/dispatcher.h"
-#include "ops/scoring.h"
+#include "ops/weighting.h"
 
 namespace sampled {
 namespace ops {
 namespace {
 
-using at::Tensor;
-using c10::SymInt;
-
-std::tuple<Tensor, Tensor, Tensor> forward_meta(const Tensor& input, const Tensor& /*weight*/,
-                                                const OptionalTensor& /*bias*/, const Tensor& /*target*/,
-                                                const OptionalTensor& /*exclude*/, bool /*cosine*/,
-                                                int64_t reduction, int64_t /*ignore_index*/) {
-  const SymInt rows = input.sym_size(0);
-  return {reduction == at::Reduction::None ? input.new_empty_symint({rows}) : input.new_empty({}),
-          input.new_empty_symint({rows}), input.new_empty_symint({rows, 2})};
+FullLossCall::Result full_loss_meta(const FullLossCall& call) {
+  const Tensor& input = call.input;
+  const c10::SymInt rows = input.sym_size(0);
+  return {call.reduction == at::Reduction::None ? input.new_empty_symint({rows}) : input.new_empty({}),
+          input.new_empty_symint({rows}), input.new_empty_symint({rows, call.target.sym_size(1) + 2})};
 }
 
-std::tuple<Tensor, Tensor, Tensor> backward_meta(const Tensor& /*grad*/, const Tensor& input,
-                                                 const Tensor& weight, const OptionalTensor& bias,
-                                                 const Tensor& /*target*/, const OptionalTensor& /*exclude*/,
-                                                 const Tensor& /*row_weights*/, const Tensor& /*normalizers*/,
-                                                 bool /*cosine*/, int64_t /*ignore_index*/,
-                                                 std::array<bool, 3> wanted) {
-  const Tensor bias_like = bias.value_or(weight);
-  return {empty_if(wanted[0], input.sym_sizes(), input), empty_if(wanted[1], weight.sym_sizes(), weight),
-          empty_if(wanted[2], bias_like.sym_sizes(), bias_like)};
+FullBackwardCall::Result full_backward_meta(const FullBackwardCall& call) {
+  const auto like = [](bool wanted, const Tensor& tensor) {
+    return empty_if(wanted, tensor.sym_sizes(), tensor);
+  };
+  return {like(call.wanted[0], call.input), like(call.wanted[1], call.weight),
+          like(call.wanted[2], call.bias.value_or(call.weight))};
 }
 
-std::tuple<Tensor, Tensor> topk_meta(const Tensor& input, const Tensor& /*weight*/,
-                                     const OptionalTensor& /*bias*/, const OptionalTensor& /*exclude*/,
-                                     bool /*cosine*/, SymInt k, bool /*log_softmax*/) {
-  const std::array shape{input.sym_size(0), std::move(k)};
-  return {input.new_empty_symint(shape), input.new_empty_symint(shape, at::kLong)};
+TopkCall::Result topk_meta(const TopkCall& call) {
+  const std::array shape{call.input.sym_size(0), call.k};
+  return {call.input.new_empty_symint(shape), call.input.new_empty_symint(shape, at::kLong)};
 }
 
-Tensor rank_meta(const Tensor& /*input*/, const Tensor& /*weight*/, const OptionalTensor& /*bias*/,
-                 const Tensor& target, const OptionalTensor& /*exclude*/, bool /*cosine*/,
-                 int64_t /*ignore_index*/) {
-  return target.new_empty_symint(target.sym_sizes(), at::kLong);
+Tensor rank_meta(const TargetRankCall& call) {
+  return call.target.new_empty_symint(call.target.sym_sizes(), at::kLong);
 }
 
 struct FullCrossEntropy : torch::autograd::Function<FullCrossEntropy> {
-  // The first three arguments repeat those of `scoring`, so that autograd sees them.
-  static Tensor forward(AutogradContext* ctx, const Tensor& input, const Tensor& weight,
-                        const OptionalTensor& bias, const Scoring& scoring, int64_t reduction,
-                        int64_t ignore_index, bool sparse) {
-    static const auto handle = find_op<decltype(forward_meta)>("sampled::_full_cross_entropy");
-    auto [loss, row_weights, normalizers] = handle.call(input, weight, bias, scoring.target, scoring.exclude,
-                                                        scoring.cosine, reduction, ignore_index);
-    ctx->save_for_backward({input, weight, bias.value_or(Tensor()), scoring.target,
-                            scoring.exclude.value_or(Tensor()), row_weights, normalizers});
-    ctx->saved_data["cosine"] = scoring.cosine;
-    ctx->saved_data["ignore_index"] = ignore_index;
-    ctx->saved_data["sparse"] = sparse;
-    return loss;
+  // The tensors before `call` repeat its own, so that autograd sees them.
+  static variable_list forward(AutogradContext* ctx, const Tensor& /*input*/, const Tensor& /*weight*/,
+                               const OptionalTensor& /*bias*/, const FullLossCall& call) {
+    const auto [loss, row_weights, factors] = dispatch_below_autograd(call);
+    save_call(ctx, "full_cross_entropy", FullBackwardCall{call, call.spread, row_weights, factors});
+    ctx->saved_data["sparse"] = call.sparse;
+    ctx->mark_non_differentiable({row_weights, factors});
+    return {loss, row_weights, factors};
   }
 
   static variable_list backward(AutogradContext* ctx, const variable_list& incoming) {
-    const variable_list saved = ctx->get_saved_variables();
-    return once_differentiable("full_cross_entropy", saved, incoming[0], [&] {
-      const std::array wanted = wanted_gradients<3>(ctx, saved);
-      static const auto handle = find_op<decltype(backward_meta)>("sampled::_full_cross_entropy_backward");
-      auto [input, weight, bias] = handle.call(
-          incoming[0], saved[0], saved[1], if_defined(saved[2]), saved[3], if_defined(saved[4]), saved[5],
-          saved[6], ctx->saved_data["cosine"].toBool(), ctx->saved_data["ignore_index"].toInt(), wanted);
-      variable_list gradients{input, weight, bias, {}, {}, {}, {}};
-      for (size_t i = 0; i < wanted.size(); ++i) {
-        if (!wanted[i]) {
-          gradients[i] = Tensor();
-        } else if (i > 0 && ctx->saved_data["sparse"].toBool()) {
-          const Tensor classes = at::arange(saved[i].sym_size(0), saved[3].options().dtype(at::kLong));
-          gradients[i] = sparse_gradient(classes, gradients[i], saved[i], /*coalesced=*/true);
-        }
-      }
-      return gradients;
+    return once_differentiable<FullBackwardCall>(ctx, incoming[0], 4, [&](FullBackwardCall& call) {
+      call.wanted = wanted_gradients(ctx, call);
+      const auto [input, weight, bias] = dispatch(call);
+      const Tensor classes = ctx->saved_data["sparse"].toBool()
+                                 ? at::arange(call.weight.sym_size(0), call.target.options().dtype(at::kLong))
+                                 : Tensor();
+      return finish_gradients(call, call.wanted, {input, weight, bias}, classes, /*coalesced=*/true);
     });
   }
 };
 
-Tensor cross_entropy(const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
-                     const Tensor& target, std::string_view reduction_name, int64_t ignore_index, bool sparse,
-                     const OptionalTensor& temperature, bool cosine, const OptionalTensor& exclude) {
-  const int64_t reduction = parse_reduction("full_cross_entropy", reduction_name);
-  const Scoring scoring("full_cross_entropy", input, weight, bias, target, ignore_index,
-                        {temperature, cosine, exclude});
-  const Tensor loss = FullCrossEntropy::apply(scoring.input, scoring.weight, scoring.bias, scoring, reduction,
-                                              ignore_index, sparse);
-  return reduction == at::Reduction::None ? scoring.unflatten(loss) : loss;
+FullLossCall::Result full_loss_autograd(const FullLossCall& call) {
+  const variable_list results = FullCrossEntropy::apply(call.input, call.weight, call.bias, call);
+  return {results[0], results[1], results[2]};
 }
 
-std::tuple<Tensor, Tensor> top_classes(const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
-                                       SymInt k, bool log_softmax, const OptionalTensor& temperature,
-                                       bool cosine, const OptionalTensor& exclude) {
+Tensor cross_entropy_op(const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
+                        const Tensor& target, std::string_view reduction, int64_t ignore_index, bool sparse,
+                        const OptionalTensor& temperature, bool cosine, const OptionalTensor& exclude,
+                        std::optional<double> softcap, double label_smoothing, double z_loss,
+                        const OptionalTensor& class_weight, const OptionalTensor& target_weight) {
+  const OpSettings settings = with_softmax(
+      loss_settings("full_cross_entropy", reduction, ignore_index, sparse, temperature, cosine, exclude),
+      softcap, label_smoothing, z_loss, class_weight, target_weight);
+  return full_cross_entropy(input, weight, or_undefined(bias), target,
+                            options_of<FullCrossEntropyFuncOptions>(settings));
+}
+
+TopkCall::Result top_classes(const Tensor& input, const Tensor& weight, const Tensor& bias,
+                             const c10::SymInt& k, bool log_softmax, const OpSettings& settings) {
   const at::NoGradGuard guard;
-  const Scoring scoring("topk", input, weight, bias, std::nullopt, 0, {temperature, cosine, exclude});
+  const Flattened batch("topk", input, weight, bias, std::nullopt, settings);
   TORCH_CHECK(k >= 0 && k <= weight.sym_size(0), "topk: k must be between 0 and the number of classes, ",
               weight.sym_size(0), ", but it is ", k, ".");
-  static const auto handle = find_op<decltype(topk_meta)>("sampled::_topk");
-  const auto [scores, classes] =
-      handle.call(scoring.input, weight, scoring.bias, scoring.exclude, cosine, std::move(k), log_softmax);
-  return {scoring.unflatten(scores), scoring.unflatten(classes)};
+  const auto [scores, classes] = dispatch(TopkCall{batch.scoring(), k, log_softmax});
+  return {batch.unflatten(scores), batch.unflatten(classes)};
 }
 
-Tensor rank(const Tensor& input, const Tensor& weight, const OptionalTensor& bias, const Tensor& target,
-            int64_t ignore_index, const OptionalTensor& temperature, bool cosine,
-            const OptionalTensor& exclude) {
-  const at::NoGradGuard guard;
-  const Scoring scoring("target_rank", input, weight, bias, target, ignore_index,
-                        {temperature, cosine, exclude});
-  static const auto handle = find_op<decltype(rank_meta)>("sampled::_target_rank");
-  return handle
-      .call(scoring.input, weight, scoring.bias, scoring.target, scoring.exclude, cosine, ignore_index)
-      .reshape_symint(target.sym_sizes());
+TopkCall::Result topk_op(const Tensor& input, const Tensor& weight, const OptionalTensor& bias, c10::SymInt k,
+                         bool log_softmax, const OptionalTensor& temperature, bool cosine,
+                         const OptionalTensor& exclude, std::optional<double> softcap) {
+  return top_classes(input, weight, or_undefined(bias), k, log_softmax,
+                     with_softmax(score_settings(temperature, cosine, exclude), softcap));
+}
+
+Tensor rank_op(const Tensor& input, const Tensor& weight, const OptionalTensor& bias, const Tensor& target,
+               int64_t ignore_index, const OptionalTensor& temperature, bool cosine,
+               const OptionalTensor& exclude, std::optional<double> softcap, std::string_view ties) {
+  auto options = options_of<TargetRankFuncOptions>(score_settings(temperature, cosine, exclude));
+  return target_rank(input, weight, or_undefined(bias), target,
+                     options.softcap(softcap).ignore_index(ignore_index).ties(std::string(ties)));
 }
 
 }  // namespace
 
+// clang-format off
 TORCH_LIBRARY_FRAGMENT(sampled, m) {
-  const auto define = [&](const char* name, const auto&... rest) {
-    m.def(c10::str(name, "(Tensor input, Tensor weight, Tensor? bias, ", rest...).c_str());
-  };
-  define("full_cross_entropy", "Tensor target, *, ", kLossSchema, kScoreSchema, ") -> Tensor");
-  define("topk", "SymInt k, *, bool log_softmax=False, ", kScoreSchema,
-         ") -> (Tensor scores, Tensor classes)");
-  define("target_rank", "Tensor target, *, int ignore_index=-100, ", kScoreSchema, ") -> Tensor");
+  m.def("full_cross_entropy(Tensor input, Tensor weight, Tensor? bias, Tensor target, *, str reduction='mean', int ignore_index=-100, bool sparse=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None, float label_smoothing=0.0, float z_loss=0.0, Tensor? class_weight=None, Tensor? target_weight=None) -> Tensor", &cross_entropy_op);
+  m.def("topk(Tensor input, Tensor weight, Tensor? bias, SymInt k, *, bool log_softmax=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None) -> (Tensor scores, Tensor classes)", &topk_op);
+  m.def("target_rank(Tensor input, Tensor weight, Tensor? bias, Tensor target, *, int ignore_index=-100, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None, str ties='index') -> Tensor", &rank_op);
 
-  // row_weights is as in _sampled_loss. normalizers [N, 2] holds each row's largest score and log Z less
-  // that.
-  define("_full_cross_entropy",
-         "Tensor target, Tensor? exclude, bool cosine, int reduction, int ignore_index) ",
-         "-> (Tensor loss, Tensor row_weights, Tensor normalizers)");
-  m.def(
-      "_full_cross_entropy_backward(Tensor grad, Tensor input, Tensor weight, Tensor? bias, Tensor target, "
-      "Tensor? exclude, Tensor row_weights, Tensor normalizers, bool cosine, int ignore_index, bool[3] "
-      "wanted) "
-      "-> (Tensor grad_input, Tensor grad_weight, Tensor grad_bias)");
-  define("_topk", "Tensor? exclude, bool cosine, SymInt k, bool log_softmax) -> (Tensor, Tensor)");
-  define("_target_rank", "Tensor target, Tensor? exclude, bool cosine, int ignore_index) -> Tensor");
+  m.def("_full_cross_entropy(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, Tensor? exclude, float softcap, float[] rule, Tensor? target_weight, Tensor? spread, int reduction, bool sparse) -> (Tensor loss, Tensor row_weights, Tensor factors)");
+  m.def("_full_cross_entropy_backward(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, Tensor? exclude, float softcap, Tensor? spread, Tensor row_weights, Tensor factors, Tensor grad, bool[3] wanted) -> (Tensor grad_input, Tensor grad_weight, Tensor grad_bias)");
+  m.def("_topk(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, Tensor? exclude, float softcap, SymInt k, bool log_softmax) -> (Tensor, Tensor)");
+  m.def("_target_rank(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, Tensor? exclude, float softcap, bool loses_ties) -> Tensor");
 }
-
-TORCH_LIBRARY_IMPL(sampled, CompositeImplicitAutograd, m) {
-  m.impl("full_cross_entropy", &cross_entropy);
-  m.impl("topk", &top_classes);
-  m.impl("target_rank", &rank);
-}
+// clang-format on
 
 TORCH_LIBRARY_IMPL(sampled, Meta, m) {
-  m.impl("_full_cross_entropy", &forward_meta);
-  m.impl("_full_cross_entropy_backward", &backward_meta);
-  m.impl("_topk", &topk_meta);
-  m.impl("_target_rank", &rank_meta);
+  implement<FullLossCall, full_loss_meta>(m);
+  implement<FullBackwardCall, full_backward_meta>(m);
+  implement<TopkCall, topk_meta>(m);
+  implement<TargetRankCall, rank_meta>(m);
 }
 
 TORCH_LIBRARY_IMPL(sampled, Autograd, m) {
-  m.impl("_full_cross_entropy", torch::autograd::autogradNotImplementedFallback());
-  m.impl("_full_cross_entropy_backward", torch::autograd::autogradNotImplementedFallback());
+  implement<FullLossCall, full_loss_autograd>(m);
+  m.impl(FullBackwardCall::kName, torch::autograd::autogradNotImplementedFallback());
 }
 
 }  // namespace ops
@@ -171,21 +131,27 @@ using at::Tensor;
 
 Tensor full_cross_entropy(const Tensor& input, const Tensor& weight, const Tensor& bias, const Tensor& target,
                           const FullCrossEntropyFuncOptions& options) {
-  return ops::cross_entropy(input, weight, bias, target, ops::reduction_name(options.reduction()),
-                            options.ignore_index(), options.sparse(), options.temperature(), options.cosine(),
-                            options.exclude());
+  const ops::Flattened batch("full_cross_entropy", input, weight, bias, target, op_settings(options));
+  const ops::Weighting weighting("full_cross_entropy", batch, target, op_settings(options));
+  const std::vector rule = losses::to_numbers(losses::ImportanceSampled{{options.z_loss()}});
+  return weighting.finish(std::get<0>(ops::dispatch(ops::FullLossCall{weighting.objective(rule)})));
 }
 
 std::tuple<Tensor, Tensor> topk(const Tensor& input, const Tensor& weight, const Tensor& bias, int64_t k,
                                 const TopkFuncOptions& options) {
-  return ops::top_classes(input, weight, bias, k, options.log_softmax(), options.temperature(),
-                          options.cosine(), options.exclude());
+  return ops::top_classes(input, weight, bias, k, options.log_softmax(), op_settings(options));
 }
 
 Tensor target_rank(const Tensor& input, const Tensor& weight, const Tensor& bias, const Tensor& target,
                    const TargetRankFuncOptions& options) {
-  return ops::rank(input, weight, bias, target, options.ignore_index(), options.temperature(),
-                   options.cosine(), options.exclude());
+  const at::NoGradGuard guard;
+  const std::string& ties = options.ties();
+  require("target_rank", ties == "index" || ties == "worst", "ties", R"("index" or "worst")", ties);
+  detail::OpSettings settings = op_settings(options);
+  settings.ignore_index = options.ignore_index();
+  const ops::Flattened batch("target_rank", input, weight, bias, target, settings);
+  const Tensor ranks = ops::dispatch(ops::TargetRankCall{batch.scoring(), ties == "worst"});
+  return (target.sym_numel() == 0 ? ranks.slice(1, 0, 0) : ranks).reshape_symint(target.sym_sizes());
 }
 
 }  // namespace sampled

@@ -3,11 +3,10 @@
 #include <ATen/ops/empty.h>
 #include <ATen/ops/randint.h>
 #include <sampled/sampling.h>
-#include <torch/library.h>
 
-#include "common/draw.h"
+#include "common/tiling.h"
+#include "ops/calls.h"
 #include "ops/checks.h"
-#include "ops/dispatcher.h"
 #include "ops/sampling.h"
 
 namespace sampled {
@@ -15,17 +14,16 @@ namespace {
 
 using at::Tensor;
 using c10::SymInt;
-using OptionalTensor = std::optional<Tensor>;
-using Drawn = std::tuple<Tensor, Tensor, Tensor>;
+using ops::OptionalTensor;
+using SymbolicDraw = ops::DrawCall<SymInt>;
+using Drawn = SymbolicDraw::Result;
 
-Drawn draw_meta(const Tensor& /*seed*/, const Tensor& target, int64_t /*distribution*/,
-                SymInt /*num_classes*/, const OptionalTensor& /*table*/, const OptionalTensor& /*log_probs*/,
-                SymInt num_samples, SymInt groups, bool /*unique*/, bool /*multi_target*/,
-                int64_t /*ignore_index*/, int64_t /*stream*/) {
-  const std::array shape{std::move(groups), std::move(num_samples)};
-  const at::TensorOptions real = target.options().dtype(at::kDouble);
-  return {at::empty_symint(shape, target.options().dtype(at::kLong)), at::empty_symint(shape, real),
-          at::empty_symint(target.sym_sizes(), real)};
+template <typename Call>
+Drawn draw_meta(const Call& call) {
+  const std::array shape{call.groups, call.num_samples};
+  const Tensor& target = call.target;
+  return {target.new_empty_symint(shape, at::kLong), target.new_empty_symint(shape, at::kDouble),
+          target.new_empty_symint(target.sym_sizes(), at::kDouble)};
 }
 
 Tensor draw_seed(at::Device device, const std::optional<at::Generator>& generator) {
@@ -37,19 +35,24 @@ Tensor draw_seed(at::Device device, const std::optional<at::Generator>& generato
   return at::randint(kSeeds, {1}, options);
 }
 
+void check_draw(const char* op, const Tensor& target, at::Device device, const SymInt& num_samples,
+                const SymInt& groups) {
+  ops::check_ids(op, "target", target, device);
+  TORCH_CHECK(num_samples >= 1, op, ": num_samples must be at least 1, but it is ", num_samples, ".");
+  TORCH_CHECK(groups >= 1, op, ": groups must be at least 1, but it is ", groups, ".");
+}
+
 Drawn draw(DistributionKind kind, const Tensor& target, const SymInt& num_classes,
            const OptionalTensor& table, const OptionalTensor& log_probs, const SymInt& num_samples,
            const SymInt& groups, bool unique, bool multi_target, int64_t ignore_index, int64_t stream,
            const std::optional<at::Generator>& generator) {
   const char* op = op_name(kind);
-  ops::check_ids(op, "target", target, target.device());
   TORCH_CHECK(num_classes >= 1, op, ": num_classes must be at least 1, but it is ", num_classes, ".");
-  TORCH_CHECK(num_samples >= 1, op, ": num_samples must be at least 1, but it is ", num_samples, ".");
-  TORCH_CHECK(groups >= 1, op, ": groups must be at least 1, but it is ", groups, ".");
+  check_draw(op, target, target.device(), num_samples, groups);
   TORCH_CHECK(!multi_target || target.dim() >= 1, op, ": multi_target needs a target of shape [..., T].");
-  static const auto handle = ops::find_op<decltype(draw_meta)>("sampled::_draw");
-  return handle.call(draw_seed(target.device(), generator), target, static_cast<int64_t>(kind), num_classes,
-                     table, log_probs, num_samples, groups, unique, multi_target, ignore_index, stream);
+  return ops::dispatch(SymbolicDraw{draw_seed(target.device(), generator), target, static_cast<int64_t>(kind),
+                                    num_classes, table, log_probs, num_samples, groups, unique, multi_target,
+                                    ignore_index, stream});
 }
 
 Drawn draw_unigram(const Tensor& target, const Tensor& table, const Tensor& log_probs, SymInt num_samples,
@@ -73,6 +76,14 @@ Drawn draw_from_tree(const Tensor& target, const Tensor& sums, SymInt num_sample
   ops::check_dense_on(op_name(DistributionKind::kTree), "target", target, sums.device());
   return draw(DistributionKind::kTree, target, sums.sym_numel() / 2, sums, std::nullopt, num_samples, groups,
               unique, multi_target, ignore_index, stream, generator);
+}
+
+Drawn draw_tiled(const Tensor& target, const Tensor& masses, const Tensor& order, const Tensor& tails,
+                 SymInt num_samples, SymInt groups, bool /*unique*/, bool /*multi_target*/,
+                 int64_t ignore_index, int64_t stream, std::optional<at::Generator> generator) {
+  check_draw(ops::TiledDrawCall::kOp, target, order.device(), num_samples, groups);
+  return ops::dispatch(ops::TiledDrawCall{draw_seed(target.device(), generator), target, masses, order, tails,
+                                          num_samples, groups, ignore_index, stream});
 }
 
 template <DistributionKind kKind>
@@ -138,6 +149,18 @@ Candidates ops::sample_tree(const Tensor& target, const Tensor& sums, int64_t nu
   return with_options(draw_from_tree, options, target, sums, num_samples);
 }
 
+std::vector<Tensor> ops::tiling_tables(const Tensor& log_probs) {
+  const Tensor masses = log_probs.to(at::kDouble).exp().clamp_min(kLeastMass).contiguous();
+  const auto [sorted, order] = masses.sort(/*stable=*/true, 0, /*descending=*/true);
+  return {masses, order, sorted.flip(0).cumsum(0).flip(0)};
+}
+
+Candidates ops::sample_tiled(const Tensor& target, at::TensorList tables, int64_t num_samples,
+                             const SamplingOptions& options) {
+  return with_options(draw_tiled, SamplingOptions(options).unique(true), target, tables[0], tables[1],
+                      tables[2], num_samples);
+}
+
 Tensor ops::sample_unit_interval(const Tensor& like, int64_t stream, std::optional<at::Generator> generator) {
   const auto digit = [&] {
     return std::get<0>(draw(DistributionKind::kUniform, like.new_empty({0}), 1 << 26, std::nullopt,
@@ -153,46 +176,29 @@ Tensor ops::checked_target(const Tensor& target, const Tensor& log_q, int64_t ig
   return handle.call(target, log_q, ignore_index, op);
 }
 
+// clang-format off
 TORCH_LIBRARY_FRAGMENT(sampled, m) {
-  const std::string common =
-      "SymInt num_samples, *, SymInt groups=1, bool unique=False, bool multi_target=False, int "
-      "ignore_index=-100, "
-      "int stream=0, Generator? generator=None) -> (Tensor samples, Tensor sample_log_q, Tensor "
-      "target_log_q)";
-  const auto define = [&](const std::string& head) {
-    m.def((head + common).c_str(), {at::Tag::nondeterministic_seeded});
-  };
-  define("sample_unigram(Tensor target, Tensor table, Tensor log_probs, ");
-  define("sample_log_uniform(Tensor target, SymInt num_classes, ");
-  define("sample_uniform(Tensor target, SymInt num_classes, ");
-  m.def(
-      "alias_table(Tensor counts, float power=0.75, float smoothing=0.0) -> (Tensor table, Tensor "
-      "log_probs)");
+  const std::vector seeded{at::Tag::nondeterministic_seeded};
+  m.def("sample_unigram(Tensor target, Tensor table, Tensor log_probs, SymInt num_samples, *, SymInt groups=1, bool unique=False, bool multi_target=False, int ignore_index=-100, int stream=0, Generator? generator=None) -> (Tensor samples, Tensor sample_log_q, Tensor target_log_q)", &draw_unigram, seeded);
+  m.def("sample_log_uniform(Tensor target, SymInt num_classes, SymInt num_samples, *, SymInt groups=1, bool unique=False, bool multi_target=False, int ignore_index=-100, int stream=0, Generator? generator=None) -> (Tensor samples, Tensor sample_log_q, Tensor target_log_q)", &draw_by_formula<DistributionKind::kLogUniform>, seeded);
+  m.def("sample_uniform(Tensor target, SymInt num_classes, SymInt num_samples, *, SymInt groups=1, bool unique=False, bool multi_target=False, int ignore_index=-100, int stream=0, Generator? generator=None) -> (Tensor samples, Tensor sample_log_q, Tensor target_log_q)", &draw_by_formula<DistributionKind::kUniform>, seeded);
+  m.def("alias_table(Tensor counts, float power=0.75, float smoothing=0.0) -> (Tensor table, Tensor log_probs)", &alias_table);
 
-  define("_sample_tree(Tensor target, Tensor sums, ");
-  m.def("_sample_unit_interval(Tensor like, int stream, Generator? generator=None) -> Tensor",
-        {at::Tag::nondeterministic_seeded});
+  m.def("_sample_tree(Tensor target, Tensor sums, SymInt num_samples, *, SymInt groups=1, bool unique=False, bool multi_target=False, int ignore_index=-100, int stream=0, Generator? generator=None) -> (Tensor samples, Tensor sample_log_q, Tensor target_log_q)", &draw_from_tree, seeded);
+  m.def("_sample_tiled(Tensor target, Tensor masses, Tensor order, Tensor tails, SymInt num_samples, *, SymInt groups=1, bool unique=False, bool multi_target=False, int ignore_index=-100, int stream=0, Generator? generator=None) -> (Tensor samples, Tensor sample_log_q, Tensor target_log_q)", &draw_tiled, seeded);
+  m.def("_tiling_tables(Tensor log_probs) -> Tensor[]", &ops::tiling_tables);
+  m.def("_sample_unit_interval(Tensor like, int stream, Generator? generator=None) -> Tensor", &ops::sample_unit_interval, seeded);
   m.def("_alias_table(Tensor counts, float power, float smoothing) -> (Tensor, Tensor)");
-  m.def(
-      "_draw(Tensor seed, Tensor target, int distribution, SymInt num_classes, Tensor? table, Tensor? "
-      "log_probs, "
-      "SymInt num_samples, SymInt groups, bool unique, bool multi_target, int ignore_index, int stream) "
-      "-> (Tensor, Tensor, Tensor)");
+  m.def("_draw(Tensor seed, Tensor target, int distribution, SymInt num_classes, Tensor? table, Tensor? log_probs, SymInt num_samples, SymInt groups, bool unique, bool multi_target, int ignore_index, int stream) -> (Tensor, Tensor, Tensor)");
+  m.def("_draw_tiled(Tensor seed, Tensor target, Tensor masses, Tensor order, Tensor tails, SymInt num_samples, SymInt groups, int ignore_index, int stream) -> (Tensor, Tensor, Tensor)");
   m.def("_checked_target(Tensor target, Tensor log_q, int ignore_index, str op) -> Tensor");
 }
-
-TORCH_LIBRARY_IMPL(sampled, CompositeImplicitAutograd, m) {
-  m.impl("alias_table", &alias_table);
-  m.impl("_sample_tree", &draw_from_tree);
-  m.impl("_sample_unit_interval", &ops::sample_unit_interval);
-  m.impl("sample_unigram", &draw_unigram);
-  m.impl("sample_log_uniform", &draw_by_formula<DistributionKind::kLogUniform>);
-  m.impl("sample_uniform", &draw_by_formula<DistributionKind::kUniform>);
-}
+// clang-format on
 
 TORCH_LIBRARY_IMPL(sampled, Meta, m) {
   m.impl("_alias_table", &alias_table_meta);
-  m.impl("_draw", &draw_meta);
+  ops::implement<SymbolicDraw, draw_meta<SymbolicDraw>>(m);
+  ops::implement<ops::TiledDrawCall, draw_meta<ops::TiledDrawCall>>(m);
   m.impl("_checked_target", &checked_target_meta);
 }
 

@@ -9,6 +9,12 @@ namespace sampled::ops {
 Candidates sample_tree(const at::Tensor& target, const at::Tensor& sums, int64_t num_samples,
                        const SamplingOptions& options);
 
+/// The masses, order and tails of TiledDrawCall, from log q [V].
+std::vector<at::Tensor> tiling_tables(const at::Tensor& log_probs);
+
+Candidates sample_tiled(const at::Tensor& target, at::TensorList tables, int64_t num_samples,
+                        const SamplingOptions& options);
+
 /// A float64 in [0, 1) for each element of the samples `like` [G, K].
 at::Tensor sample_unit_interval(const at::Tensor& like, int64_t stream,
                                 std::optional<at::Generator> generator);

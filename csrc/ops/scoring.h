@@ -1,54 +1,64 @@
-// The arguments that every loss and every exact op shares, checked and in the form that kernels take.
+// Checks the arguments that the losses and the exact ops share, and brings them into the form of calls.h.
 #pragma once
 
-#include <ATen/core/Tensor.h>
 #include <sampled/options.h>
 
-#include <optional>
-#include <string>
-#include <string_view>
+#include "ops/calls.h"
 
 namespace sampled::ops {
 
-using OptionalTensor = std::optional<at::Tensor>;
+using detail::OpSettings;
 
-/// The keyword arguments that say how a class is scored, as a schema has them.
-inline constexpr std::string_view kScoreSchema =
-    "Tensor? temperature=None, bool cosine=False, Tensor? exclude=None";
-/// A loss has these before them.
-inline constexpr std::string_view kLossSchema =
-    "str reduction=\"mean\", int ignore_index=-100, bool sparse=False, ";
+template <typename Options>
+Options options_of(OpSettings settings) {
+  Options options;
+  op_settings(options) = std::move(settings);
+  return options;
+}
 
-struct ScoreArguments {
-  OptionalTensor temperature;
-  bool cosine = false;
-  OptionalTensor exclude;
-};
+/// Refuses settings that are wrong whatever the tensors.
+void check_settings(std::string_view op, const OpSettings& settings);
 
-struct Scoring {
+/// A user's tensors, checked and flattened to rows.
+class Flattened {
+ public:
   /// `target` is absent for ops that take none.
-  Scoring(const char* op, const at::Tensor& input, const at::Tensor& weight, const OptionalTensor& bias,
-          const OptionalTensor& target, int64_t ignore_index, const ScoreArguments& arguments);
+  Flattened(const char* op, const Tensor& input, const Tensor& weight, const Tensor& bias,
+            const OptionalTensor& target, const OpSettings& settings);
+
+  const Scoring& scoring() const { return scoring_; }
+  c10::SymIntArrayRef leading() const { return leading_; }
+
+  /// [G, K].
+  Tensor samples(const Tensor& given) const;
+
+  /// Numbers without a gradient, one for each of the user's `ids`, in the shape of `flat_ids`.
+  OptionalTensor constants(const char* name, const Tensor& values, const char* ids_name, const Tensor& ids,
+                           const Tensor& flat_ids) const;
 
   /// A result [N, ...] with the input's leading shape in place of N.
-  at::Tensor unflatten(const at::Tensor& result) const;
+  Tensor unflatten(const Tensor& result) const;
 
-  at::Tensor
-      input;  ///< [N, D] in float32 or float64, with the temperature and its half of the cosine applied.
-  at::Tensor weight;
-  OptionalTensor bias;     ///< Never a view of the user's, because a view cannot pass a sparse gradient back.
-  at::Tensor target;       ///< [N, T]
-  OptionalTensor exclude;  ///< [N, E]
-  bool cosine;             ///< Whether the kernel scales the table's rows to unit length.
-  at::SymDimVector leading;
+ private:
+  void scale_input(const Tensor& temperature);
+
+  const char* op_;
+  Scoring scoring_;
+  at::SymDimVector leading_;
 };
 
-/// The at::Reduction that a name stands for.
-int64_t parse_reduction(const char* op, std::string_view name);
+// The runs of keywords that the public schemas share, as settings.
 
-const char* reduction_name(const Reduction& reduction);
+OpSettings score_settings(const OptionalTensor& temperature, bool cosine, const OptionalTensor& exclude);
+
+OpSettings loss_settings(const char* op, std::string_view reduction, int64_t ignore_index, bool sparse,
+                         const OptionalTensor& temperature, bool cosine, const OptionalTensor& exclude);
+
+OpSettings with_softmax(OpSettings settings, std::optional<double> softcap, double label_smoothing = 0,
+                        double z_loss = 0, const OptionalTensor& class_weight = std::nullopt,
+                        const OptionalTensor& target_weight = std::nullopt);
 
 /// An uninitialised tensor that is like `like` but for its shape, or has no elements if it is not wanted.
-at::Tensor empty_if(bool wanted, c10::SymIntArrayRef shape, const at::Tensor& like);
+Tensor empty_if(bool wanted, c10::SymIntArrayRef shape, const Tensor& like);
 
 }  // namespace sampled::ops

@@ -62,17 +62,12 @@ Tensor negative_sampling_sgd_(const Tensor& input_weight, const Tensor& output_w
                      options.remove_hits());
 }
 
+// clang-format off
 TORCH_LIBRARY_FRAGMENT(sampled, m) {
-  const std::string signature =
-      "(Tensor(a!) input_weight, Tensor(b!) output_weight, Tensor context, Tensor target, Tensor samples, "
-      "float lr, *, bool cbow=False, bool remove_hits=False) -> Tensor";
-  m.def((kOp + signature).c_str());
-  m.def(("_" + (kOp + signature)).c_str());
+  m.def("negative_sampling_sgd_(Tensor(a!) input_weight, Tensor(b!) output_weight, Tensor context, Tensor target, Tensor samples, float lr, *, bool cbow=False, bool remove_hits=False) -> Tensor", &checked_sgd);
+  m.def("_negative_sampling_sgd_(Tensor(a!) input_weight, Tensor(b!) output_weight, Tensor context, Tensor target, Tensor samples, float lr, *, bool cbow=False, bool remove_hits=False) -> Tensor");
 }
-
-TORCH_LIBRARY_IMPL(sampled, CompositeImplicitAutograd, m) {
-  m.impl(kOp, &checked_sgd);
-}
+// clang-format on
 
 // Like an optimizer's step, it is never recorded.
 TORCH_LIBRARY_IMPL(sampled, Autograd, m) {

@@ -91,28 +91,15 @@ void lazy_adagrad_step(const Tensor& param, const Tensor& grad, const Tensor& su
                  });
 }
 
+// clang-format off
 TORCH_LIBRARY_FRAGMENT(sampled, m) {
-  m.def(
-      "_lazy_adam_step(Tensor(a!) param, Tensor grad, Tensor(b!) exp_avg, Tensor(c!) exp_avg_sq, int step, "
-      "float lr, "
-      "float beta1, float beta2, float eps, float weight_decay) -> ()");
-  m.def(
-      "_lazy_adagrad_step(Tensor(a!) param, Tensor grad, Tensor(b!) sum, int step, float lr, float eps, "
-      "float weight_decay, bool rowwise) -> ()");
+  m.def("_lazy_adam_step(Tensor(a!) param, Tensor grad, Tensor(b!) exp_avg, Tensor(c!) exp_avg_sq, int step, float lr, float beta1, float beta2, float eps, float weight_decay) -> ()", &lazy_adam_step);
+  m.def("_lazy_adagrad_step(Tensor(a!) param, Tensor grad, Tensor(b!) sum, int step, float lr, float eps, float weight_decay, bool rowwise) -> ()", &lazy_adagrad_step);
   // The kernels. With `rows`, they merge repeated rows and skip those whose merged gradient is all 0.
-  m.def(
-      "_lazy_adam_rows(Tensor(a!) param, Tensor(b!) exp_avg, Tensor(c!) exp_avg_sq, Tensor? rows, Tensor "
-      "values, "
-      "int step, float lr, float beta1, float beta2, float eps, float weight_decay) -> ()");
-  m.def(
-      "_lazy_adagrad_rows(Tensor(a!) param, Tensor(b!) sum, Tensor? rows, Tensor values, int step, float lr, "
-      "float eps, float weight_decay, bool rowwise) -> ()");
+  m.def("_lazy_adam_rows(Tensor(a!) param, Tensor(b!) exp_avg, Tensor(c!) exp_avg_sq, Tensor? rows, Tensor values, int step, float lr, float beta1, float beta2, float eps, float weight_decay) -> ()");
+  m.def("_lazy_adagrad_rows(Tensor(a!) param, Tensor(b!) sum, Tensor? rows, Tensor values, int step, float lr, float eps, float weight_decay, bool rowwise) -> ()");
 }
-
-TORCH_LIBRARY_IMPL(sampled, CompositeImplicitAutograd, m) {
-  m.impl("_lazy_adam_step", &lazy_adam_step);
-  m.impl("_lazy_adagrad_step", &lazy_adagrad_step);
-}
+// clang-format on
 
 TORCH_LIBRARY_IMPL(sampled, Meta, m) {
   m.impl("_lazy_adam_rows", &adam_meta);

@@ -1,4 +1,4 @@
-sampled_add_unit(portable
+sampled_add_glue(sampled_portable
   exact.cpp
   losses.cpp
   sampling.cpp

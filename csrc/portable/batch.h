@@ -4,9 +4,7 @@
 #include <ATen/core/Reduction.h>
 #include <ATen/ops/linalg_vector_norm.h>
 
-#include "common/limits.h"
-#include "common/losses.h"
-#include "portable/support.h"
+#include "portable/slots.h"
 
 namespace sampled::portable {
 
@@ -17,8 +15,11 @@ struct Classes {
   bool cosine;
   at::ScalarType dtype;
 
-  Classes(const Tensor& input, Tensor table, const OptionalTensor& biases, bool unit_length)
-      : weight(std::move(table)), bias(if_any(biases)), cosine(unit_length), dtype(input.scalar_type()) {
+  explicit Classes(const ops::Operands& operands)
+      : weight(operands.weight),
+        bias(if_any(operands.bias)),
+        cosine(operands.cosine),
+        dtype(operands.input.scalar_type()) {
     if (bias.defined() && bias.dim() == 2) {
       bias = bias.select(1, 0);
     }
@@ -45,41 +46,36 @@ struct Classes {
   /// Turns the gradient by widen(rows) into the gradient by `rows`, for cosine scores.
   void chain_gradient(const Tensor& rows, const Tensor& gradient) const {
     const Tensor norm = norms(rows.to(dtype));
-    const Tensor unit = widen(rows).masked_fill_(norm.le(kSmallestNorm), 0);
-    gradient.sub_(unit.mul(unit.mul(gradient).sum(1, true))).div_(norm.clamp_min(kSmallestNorm));
+    const Tensor unit = widen(rows);
+    gradient.sub_(unit.mul(unit.mul(gradient).sum(1, true)))
+        .div_(norm)
+        .masked_fill_(norm.le(kSmallestNorm), 0);
   }
 
  private:
   static Tensor norms(const Tensor& rows) { return at::linalg_vector_norm(rows, 2, -1, /*keepdim=*/true); }
 };
 
-inline void check_sizes(const char* op, const Tensor& input, const Tensor& weight, int64_t num_targets) {
-  check_size(op, "the number of classes", weight.size(0));
-  check_size(op, "the number of features", weight.size(1));
-  check_size(op, "rows x targets", input.size(0), num_targets);
-}
-
 /// Checked int64 targets, with -1 in place of ignore_index.
-inline Tensor checked_targets(const char* op, const Tensor& target, int64_t num_classes,
-                              int64_t ignore_index) {
-  const Tensor ids = checked_ids(op, "target", target, num_classes, ignore_index, "ignore_index");
-  return ids.masked_fill(ids.eq(ignore_index), -1);
+inline Tensor checked_targets(const char* op, const ops::Operands& operands) {
+  const Tensor ids =
+      checked_ids(op, IdArgument::target(operands.ignore_index), operands.target, operands.weight.size(0));
+  return ids.masked_fill(ids.eq(operands.ignore_index), -1);
 }
 
-/// Each row's exclusions in rising order, with -1 in place of its `targets`, if those are defined. The result
-/// is undefined if nothing is excluded.
-inline Tensor sorted_exclusions(const char* op, const OptionalTensor& exclude, const Tensor& targets,
-                                int64_t num_classes) {
-  Tensor ids = if_any(exclude);
-  if (!ids.defined()) {
+/// Caps scores in place if `softcap` is set, and returns the slope of that, or an undefined tensor.
+inline Tensor cap_scores(const Tensor& scores, double softcap) {
+  if (softcap == 0) {
     return {};
   }
-  check_size(op, "the size of exclude", ids.size(0), ids.size(1));
-  ids = checked_ids(op, "exclude", ids, num_classes, -1, "an empty slot");
-  for (int64_t t = 0; targets.defined() && t < targets.size(1); ++t) {
-    ids = ids.masked_fill(ids.eq(targets.narrow(1, t, 1)), -1);
-  }
-  return std::get<0>(ids.sort(1)).contiguous();
+  const Sloped<Tensor> capped = soft_capped(scores, softcap);
+  scores.copy_(capped.value);
+  return capped.slope;
+}
+
+/// A derivative by capped scores as one by the scores, given the result of cap_scores.
+inline Tensor before_cap(const Tensor& derivative, const Tensor& slope) {
+  return slope.defined() ? derivative.mul(slope) : derivative;
 }
 
 /// The reduced loss, and its derivative by each row's loss. `counted` [N] is 1 for a row that counts, or 0.

@@ -3,7 +3,6 @@
 
 #include <ATen/ops/arange.h>
 
-#include "common/groups.h"
 #include "portable/support.h"
 
 namespace sampled::portable {

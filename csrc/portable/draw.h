@@ -3,39 +3,17 @@
 
 #include <ATen/ops/arange.h>
 
-#include "common/draw.h"
-#include "common/limits.h"
-#include "ops/dispatcher.h"
 #include "portable/blocks.h"
 
 namespace sampled::portable {
 
-using Drawn = std::tuple<Tensor, Tensor, Tensor>;
-
-/// The arguments of _draw.
-struct DrawRequest {
-  Tensor seed;
-  Tensor target;
-  DistributionKind kind;
-  int64_t num_classes;
-  Tensor table;  ///< Undefined for a distribution that has none, as is log_probs.
-  Tensor log_probs;
-  int64_t num_samples;
-  int64_t groups;
-  bool multi_target;
-  int64_t ignore_index;
-  int64_t stream;
-
-  void check_sizes() const {
-    check_size(op_name(kind), "num_classes", num_classes);
-    check_size(op_name(kind), "groups x num_samples", groups, num_samples);
-    check_size(op_name(kind), "the size of target", target.numel());
-  }
+/// A call of _draw, with its distribution in plain ATen.
+struct DrawRequest : ops::DrawCall<> {
+  explicit DrawRequest(const DrawCall& call) : DrawCall(call) { check_sizes(); }
 
   /// The checked targets in one dimension, with class 0 in place of those that are ignored.
   Tensor target_classes() const {
-    const Tensor ids =
-        checked_ids(op_name(kind), "target", target, num_classes, ignore_index, "ignore_index");
+    const Tensor ids = checked_ids(op(), IdArgument::target(ignore_index), target, num_classes);
     return ids.masked_fill(ids.eq(ignore_index), 0).view(-1);
   }
 
@@ -44,18 +22,17 @@ struct DrawRequest {
     return log_q.view(target.sizes()).masked_fill_(target.to(at::kLong).eq(ignore_index), 0);
   }
 
-  double log_range() const { return std::log1p(static_cast<double>(num_classes)); }
-  Tensor tree_total() const { return table[0].mul(num_classes).add_(table[1]); }
+  Tensor tree_total() const { return (*table)[0].mul(num_classes).add_((*table)[1]); }
 
   /// The log_prob of common/draw.h.
   Tensor log_prob(const Tensor& classes) const {
-    switch (kind) {
+    switch (kind()) {
       case DistributionKind::kUnigram:
-        return log_probs.take(classes);
+        return log_probs->take(classes);
       case DistributionKind::kLogUniform:
         return classes.add(1).to(at::kDouble).reciprocal_().log1p_().div_(log_range()).log_();
       case DistributionKind::kTree:
-        return table.take(classes.add(num_classes)).add_(table[0]).div_(tree_total()).log_();
+        return table->take(classes.add(num_classes)).add_((*table)[0]).div_(tree_total()).log_();
       default:
         return classes.new_full(classes.sizes(), UniformDistribution{num_classes}.log_prob(0), at::kDouble);
     }
@@ -64,7 +41,7 @@ struct DrawRequest {
 
 /// The number of classes that can be drawn, counted until it is `enough`.
 inline int64_t count_drawable(const DrawRequest& request, int64_t enough) {
-  if (!request.table.defined()) {
+  if (!request.table.has_value()) {
     return request.num_classes;
   }
   int64_t count = 0;
@@ -77,18 +54,17 @@ inline int64_t count_drawable(const DrawRequest& request, int64_t enough) {
 }
 
 /// Skipping repeats is serial, so a draw that comes to that starts again in the CPU's kernel.
-inline Drawn draw_unique_on_cpu(const DrawRequest& request) {
-  static const auto handle =
-      ops::find_op<Drawn(const Tensor&, const Tensor&, int64_t, c10::SymInt, const OptionalTensor&,
-                         const OptionalTensor&, c10::SymInt, c10::SymInt, bool, bool, int64_t, int64_t)>(
-          "sampled::_draw");
-  const auto on_cpu = [](const Tensor& tensor) {
-    return tensor.defined() ? OptionalTensor(tensor.cpu()) : std::nullopt;
+inline DrawRequest::Result draw_unique_on_cpu(const DrawRequest& request) {
+  const auto on_cpu = [](const OptionalTensor& tensor) {
+    return tensor.has_value() ? OptionalTensor(tensor->cpu()) : std::nullopt;
   };
-  const auto [samples, sample_log_q, target_log_q] =
-      handle.call(request.seed.cpu(), request.target.cpu(), static_cast<int64_t>(request.kind),
-                  request.num_classes, on_cpu(request.table), on_cpu(request.log_probs), request.num_samples,
-                  request.groups, true, request.multi_target, request.ignore_index, request.stream);
+  ops::DrawCall<c10::SymInt> call;
+  call.fields() = DrawRequest(request).fields();
+  call.seed = call.seed.cpu();
+  call.target = call.target.cpu();
+  call.table = on_cpu(call.table);
+  call.log_probs = on_cpu(call.log_probs);
+  const auto [samples, sample_log_q, target_log_q] = ops::dispatch(call);
   const at::Device device = request.target.device();
   return {samples.to(device), sample_log_q.to(device), target_log_q.to(device)};
 }
@@ -113,13 +89,12 @@ inline bool take_different(const Tensor& drawn, const Tensor& samples, const Ten
 
 /// A unique draw. propose(first_group, groups, count) gives the first `count` plain draws of those groups.
 template <typename Propose>
-Drawn draw_unique(const DrawRequest& request, const Propose& propose) {
+DrawRequest::Result draw_unique(const DrawRequest& request, const Propose& propose) {
   const int64_t size = request.num_samples;
   const Tensor targets = request.target_classes();
   const int64_t drawable = count_drawable(request, size + 1);
-  TORCH_CHECK(size <= drawable, op_name(request.kind), ": cannot draw ", size,
-              " unique samples, because only ", drawable,
-              " classes can be drawn. Lower num_samples, or draw with replacement.");
+  TORCH_CHECK(size <= drawable, request.op(), ": cannot draw ", size, " unique samples, because only ",
+              drawable, " classes can be drawn. Lower num_samples, or draw with replacement.");
 
   Tensor samples = targets.new_empty({request.groups, size});
   const Tensor tries = targets.new_empty({request.groups, 1}, at::kDouble);
@@ -145,12 +120,11 @@ Drawn draw_unique(const DrawRequest& request, const Propose& propose) {
     const Tensor prob = log_prob.exp().clamp_max_(1);
     return log_prob.where(prob.eq(0), prob.neg().log1p_().mul_(taken).expm1_().neg_().log_());
   };
-  const int64_t per_row = request.multi_target ? std::max<int64_t>(request.target.size(-1), 1) : 1;
-  const Grouping grouping{.rows = targets.numel() / per_row, .groups = request.groups};
+  const Grouping grouping = request.grouping();
   const Tensor row_tries = tries.index_select(0, groups_of_rows(grouping, 0, grouping.rows, targets));
   Tensor sample_log_q = log_q(samples, tries);
   return {std::move(samples), std::move(sample_log_q),
-          request.like_target(log_q(targets.view({grouping.rows, per_row}), row_tries))};
+          request.like_target(log_q(targets.view({grouping.rows, request.targets_per_row()}), row_tries))};
 }
 
 }  // namespace sampled::portable

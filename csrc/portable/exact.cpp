@@ -1,7 +1,6 @@
 // The exact ops in plain ATen, a tile of scores at a time.
 #include <ATen/ops/arange.h>
 #include <ATen/ops/cat.h>
-#include <torch/library.h>
 
 #include "portable/batch.h"
 
@@ -15,6 +14,7 @@ struct Tile {
   Tensor vectors;
   Tensor scores;    // An excluded class has -infinity.
   Tensor excluded;  // Like scores, or undefined.
+  Tensor cap_slopes;
 
   Tensor rows_of(const Tensor& tensor) const { return tensor.narrow(0, first_row, scores.size(0)); }
 
@@ -31,6 +31,12 @@ struct Tile {
     rows_of(found).copy_(scores.gather(1, columns).where(held, rows_of(found)));
   }
 
+  /// The u of label smoothing for each score, given that of every class.
+  Tensor spread(const Tensor& all) const {
+    return at::where(scores.isneginf(), 0,
+                     all.narrow(0, first_class, scores.size(1)).to(scores.scalar_type()));
+  }
+
   /// Sets to `value` the elements of a tensor like scores whose classes are excluded.
   Tensor hide(const Tensor& tensor, const at::Scalar& value) const {
     return excluded.defined() ? tensor.masked_fill_(excluded, value) : tensor;
@@ -40,20 +46,20 @@ struct Tile {
 /// Scores every row against every class. Tiles depend on the sizes alone, so a pair gets the same bits in
 /// every pass and every op.
 struct Sweep {
+  KernelScope scope;
   Tensor input;
   Classes classes;
-  Tensor targets;  // -1 is ignored. Undefined for ops that take none.
+  double softcap;
+  Tensor targets;  // -1 is ignored.
   Tensor exclusions;
 
-  Sweep(const char* op, const Tensor& rows, const Tensor& weight, const OptionalTensor& bias,
-        const Tensor& target, const OptionalTensor& exclude, bool cosine, int64_t ignore_index)
-      : input(rows), classes(rows, weight, bias, cosine) {
-    check_sizes(op, input, weight, target.defined() ? target.size(1) : 1);
-    if (target.defined()) {
-      targets = checked_targets(op, target, weight.size(0), ignore_index);
+  Sweep(const char* op, const ops::Scoring& call) : input(call.input), classes(call), softcap(call.softcap) {
+    call.check_sizes(op);
+    targets = checked_targets(op, call);
+    exclusions = sorted_exclusions(op, call);
+    if (targets.size(1) > 0) {
       input = input.where(targets.ge(0).any(1, true), 0);
     }
-    exclusions = sorted_exclusions(op, exclude, targets, weight.size(0));
   }
 
   /// Calls visit(first_class, size) for each run of classes.
@@ -78,6 +84,7 @@ struct Sweep {
             held.new_zeros({rows, size + 1}).scatter_(1, columns.where(held, size), true).narrow(1, 0, size);
         tile.hide(tile.scores, -INFINITY);
       }
+      tile.cap_slopes = cap_scores(tile.scores, softcap);
       visit(tile);
     });
   }
@@ -109,50 +116,59 @@ struct Normalizers {
   }
 };
 
-std::tuple<Tensor, Tensor, Tensor> cross_entropy(const Tensor& input, const Tensor& weight,
-                                                 const OptionalTensor& bias, const Tensor& target,
-                                                 const OptionalTensor& exclude, bool cosine,
-                                                 int64_t reduction, int64_t ignore_index) {
-  const KernelScope scope;
-  const Sweep sweep("full_cross_entropy", input, weight, bias, target, exclude, cosine, ignore_index);
-  const Normalizers sums(input);
-  const Tensor scores = input.new_zeros(target.sizes());
+ops::FullLossCall::Result cross_entropy(const ops::FullLossCall& call) {
+  const Sweep sweep("full_cross_entropy", call);
+  const Normalizers sums(call.input);
+  const Tensor scores = call.input.new_zeros(call.target.sizes());
+  const Tensor spread = sums.sum.clone();
+  const Tensor pull = sums.sum.clone();
   sweep.run([&](const Tile& tile) {
     tile.pick(sweep.targets, scores);
+    if (call.spread.has_value()) {
+      const Tensor own = tile.spread(*call.spread);
+      tile.rows_of(spread).add_(own.sum(1, true));
+      tile.rows_of(pull).add_(own.mul(tile.scores).masked_fill_(own.eq(0), 0).sum(1, true));
+    }
     sums.add(tile);
+  });
+  const Tensor weight = call.target_weight.value_or(scores.new_ones({})).to(scores.scalar_type());
+  losses::TargetLoss<Tensor> result;
+  losses::with_rule(losses::from_numbers(call.rule), [&](const auto& rule) {
+    result = rule.finish(losses::Target<Tensor>{scores, weight, sums.largest, sums.sum, spread});
   });
   const Tensor present = sweep.targets.ge(0);
   const Tensor counted = present.any(1, true);
-  const Tensor log_sum = sums.sum.log();
-  const Tensor gaps = sums.largest.sub(scores).where(present, 0).sum(1, true).div_(present.sum(1, true));
-  auto [loss, row_weights] =
-      reduce(gaps.add(log_sum).where(counted, 0).squeeze(1), counted.squeeze(1), reduction);
-  return {std::move(loss), std::move(row_weights), at::cat({sums.largest, log_sum}, 1).where(counted, 0)};
+  const auto share = [&](const Tensor& part) { return part.div(present.sum(1, true)).where(present, 0); };
+  const auto [loss, row_weights] =
+      reduce(share(result.loss - pull).sum(1), counted.squeeze(1), call.reduction);
+  return {
+      loss, row_weights,
+      at::cat({sums.largest.where(counted, 0), share(result.sample_scale).sum(1, true), share(result.slope)},
+              1)};
 }
 
-std::tuple<Tensor, Tensor, Tensor> cross_entropy_backward(const Tensor& grad, const Tensor& input,
-                                                          const Tensor& weight, const OptionalTensor& bias,
-                                                          const Tensor& target, const OptionalTensor& exclude,
-                                                          const Tensor& row_weights,
-                                                          const Tensor& normalizers, bool cosine,
-                                                          int64_t ignore_index, std::array<bool, 3> wanted) {
-  const KernelScope scope;
-  const Sweep sweep("full_cross_entropy", input, weight, bias, target, exclude, cosine, ignore_index);
-  const Tensor scales = row_scales(grad, row_weights);
-  const Tensor ignored = row_weights.eq(0).unsqueeze(1);
-  const Tensor shares = sweep.targets.ge(0).sum(1, true).to(input.scalar_type()).reciprocal_().neg_();
+ops::FullBackwardCall::Result cross_entropy_backward(const ops::FullBackwardCall& call) {
+  const Sweep sweep("full_cross_entropy", call);
+  const Tensor &input = call.input, &weight = call.weight;
+  const std::array wanted = call.wanted;
+  const Tensor scales = row_scales(call.grad, call.row_weights);
+  const Tensor ignored = call.row_weights.eq(0).unsqueeze(1);
   Tensor grad_input = zero_gradient(wanted[0], input, input.size(0));
   Tensor grad_weight = zero_gradient(wanted[1], weight, weight.size(0));
-  Tensor grad_bias = zero_gradient(wanted[2], bias.value_or(weight), weight.size(0));
+  Tensor grad_bias = zero_gradient(wanted[2], call.bias.value_or(weight), weight.size(0));
 
   sweep.for_each_span([&](int64_t first, int64_t size) {
     const Tensor weights = zero_gradient(wanted[1], input, size);
     const Tensor biases = input.new_zeros({size});
     sweep.for_each_tile(first, size, [&](const Tile& tile) {
-      const Tensor own = tile.rows_of(normalizers);
+      const Tensor factors = tile.rows_of(call.factors);
       const auto [columns, held] = tile.columns_of(sweep.targets);
-      const Tensor coefficients = tile.scores.sub_(own.narrow(1, 0, 1)).sub_(own.narrow(1, 1, 1)).exp_();
-      coefficients.scatter_add_(1, columns, tile.rows_of(shares).where(held, 0));
+      Tensor coefficients = tile.scores.sub(factors.narrow(1, 0, 1)).exp_().mul_(factors.narrow(1, 1, 1));
+      coefficients.scatter_add_(1, columns, factors.slice(1, 2).where(held, 0));
+      if (call.spread.has_value()) {
+        coefficients.sub_(tile.spread(*call.spread));
+      }
+      coefficients = before_cap(coefficients, tile.cap_slopes);
       coefficients.mul_(tile.rows_of(scales)).masked_fill_(tile.rows_of(ignored), 0);
       if (wanted[0]) {
         tile.rows_of(grad_input).addmm_(coefficients, tile.vectors);
@@ -164,7 +180,7 @@ std::tuple<Tensor, Tensor, Tensor> cross_entropy_backward(const Tensor& grad, co
         biases.add_(coefficients.sum(0));
       }
     });
-    if (wanted[1] && cosine) {
+    if (wanted[1] && call.cosine) {
       sweep.classes.chain_gradient(weight.narrow(0, first, size), weights);
     }
     if (wanted[1]) {
@@ -189,11 +205,10 @@ Tensor best_columns(const Tile& tile, int64_t k) {
   return std::get<1>(keys.topk(k, 1));
 }
 
-std::tuple<Tensor, Tensor> top_classes(const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
-                                       const OptionalTensor& exclude, bool cosine, int64_t k,
-                                       bool log_softmax) {
-  const KernelScope scope;
-  const Sweep sweep("topk", input, weight, bias, Tensor(), exclude, cosine, 0);
+ops::TopkCall::Result top_classes(const ops::TopkCall& call) {
+  const Sweep sweep("topk", call);
+  const Tensor& input = call.input;
+  const int64_t k = call.k.expect_int();
   Tensor scores = input.new_full({input.size(0), k}, -INFINITY);
   Tensor classes = input.new_full({input.size(0), k}, -1, at::kLong);
   if (k == 0) {
@@ -214,22 +229,21 @@ std::tuple<Tensor, Tensor> top_classes(const Tensor& input, const Tensor& weight
         1, values.gather(1, order).argsort(/*stable=*/true, 1, /*descending=*/true).narrow(1, 0, k));
     tile.rows_of(scores).copy_(values.gather(1, order));
     tile.rows_of(classes).copy_(ids.gather(1, order));
-    if (log_softmax) {
+    if (call.log_softmax) {
       sums.add(tile);
     }
   });
-  if (log_softmax) {
+  if (call.log_softmax) {
     scores.sub_(sums.largest).sub_(sums.sum.log()).masked_fill_(classes.lt(0), -INFINITY);
   }
   return {std::move(scores), std::move(classes)};
 }
 
-Tensor target_ranks(const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
-                    const Tensor& target, const OptionalTensor& exclude, bool cosine, int64_t ignore_index) {
-  const KernelScope scope;
-  const Sweep sweep("target_rank", input, weight, bias, target, exclude, cosine, ignore_index);
+Tensor target_ranks(const ops::TargetRankCall& call) {
+  const Sweep sweep("target_rank", call);
+  const Tensor& target = call.target;
   // A product of another shape rounds differently, so the targets' scores take a pass of their own.
-  const Tensor scores = input.new_zeros(target.sizes());
+  const Tensor scores = call.input.new_zeros(target.sizes());
   sweep.run([&](const Tile& tile) { tile.pick(sweep.targets, scores); });
 
   const Tensor ranks = sweep.targets.new_zeros(target.sizes());
@@ -239,8 +253,10 @@ Tensor target_ranks(const Tensor& input, const Tensor& weight, const OptionalTen
       const Tensor own = tile.rows_of(sweep.targets).narrow(1, t, 1);
       const Tensor score = tile.rows_of(scores).narrow(1, t, 1);
       // A NaN on either side counts against the target, so that a broken model does not rank well.
-      const Tensor after =
-          tile.scores.lt(score).where(ids.lt(own), tile.scores.le(score)).logical_or_(ids.eq(own));
+      const Tensor after = tile.scores.lt(score) | ids.eq(own);
+      if (!call.loses_ties) {
+        after.logical_or_(tile.scores.eq(score) & ids.gt(own));
+      }
       tile.rows_of(ranks).select(1, t).add_(tile.hide(after, true).logical_not_().sum(1));
     }
   });
@@ -250,10 +266,10 @@ Tensor target_ranks(const Tensor& input, const Tensor& weight, const OptionalTen
 }  // namespace
 
 TORCH_LIBRARY_IMPL(sampled, CompositeExplicitAutograd, m) {
-  m.impl("_full_cross_entropy", &cross_entropy);
-  m.impl("_full_cross_entropy_backward", &cross_entropy_backward);
-  m.impl("_topk", &top_classes);
-  m.impl("_target_rank", &target_ranks);
+  ops::implement<ops::FullLossCall, cross_entropy>(m);
+  ops::implement<ops::FullBackwardCall, cross_entropy_backward>(m);
+  ops::implement<ops::TopkCall, top_classes>(m);
+  ops::implement<ops::TargetRankCall, target_ranks>(m);
 }
 
 }  // namespace sampled::portable

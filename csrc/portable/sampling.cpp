@@ -1,8 +1,7 @@
 // The sampling ops in plain ATen. They repeat common/draw.h step by step, so one seed gives the same draws.
-#include <torch/library.h>
-
 #include <bit>
 
+#include "common/tiling.h"
 #include "portable/draw.h"
 #include "portable/random.h"
 
@@ -29,15 +28,15 @@ Tensor draw_classes(const DrawRequest& request, const RandomStreams& random, con
   const int64_t num_classes = request.num_classes;
   const Tensor even = numbers.mul(2);
   const Tensor uniform = random.uniform(even);
-  if (request.kind == DistributionKind::kLogUniform) {
+  if (request.kind() == DistributionKind::kLogUniform) {
     return uniform.mul_(request.log_range()).exp_().to(at::kLong).sub_(1).clamp_max_(num_classes - 1);
   }
   Tensor buckets = uniform.mul_(num_classes).to(at::kLong);
-  if (request.kind == DistributionKind::kUniform) {
+  if (request.kind() == DistributionKind::kUniform) {
     return buckets;
   }
-  const Tensor& table = request.table;
-  if (request.kind == DistributionKind::kTree) {
+  const Tensor& table = *request.table;
+  if (request.kind() == DistributionKind::kTree) {
     const Tensor positions = random.uniform(even.add(1)).mul_(request.tree_total());
     return descend_tree(table, num_classes, positions)
         .where(positions.lt(table[1]).logical_or_(table[0].eq(0)), buckets);
@@ -48,36 +47,24 @@ Tensor draw_classes(const DrawRequest& request, const RandomStreams& random, con
   return buckets.where(keep.logical_or_(aliases.ge(num_classes)), aliases);
 }
 
-Drawn draw(const Tensor& seed, const Tensor& target, int64_t distribution, int64_t num_classes,
-           const OptionalTensor& table, const OptionalTensor& log_probs, int64_t num_samples, int64_t groups,
-           bool unique, bool multi_target, int64_t ignore_index, int64_t stream) {
+DrawRequest::Result draw(const ops::DrawCall<>& call) {
   const KernelScope scope;
-  const DrawRequest request{.seed = seed,
-                            .target = target,
-                            .kind = static_cast<DistributionKind>(distribution),
-                            .num_classes = num_classes,
-                            .table = if_any(table),
-                            .log_probs = if_any(log_probs),
-                            .num_samples = num_samples,
-                            .groups = groups,
-                            .multi_target = multi_target,
-                            .ignore_index = ignore_index,
-                            .stream = stream};
-  request.check_sizes();
-  const RandomStreams random = RandomStreams{seed}.split(seed.new_full({1}, stream));
+  const DrawRequest request(call);
+  const Tensor& seed = call.seed;
+  const RandomStreams random = RandomStreams{seed}.split(seed.new_full({1}, call.stream));
   const auto numbers = [&](int64_t first, int64_t size) {
     return at::arange(first, first + size, seed.options());
   };
-  if (unique) {
+  if (call.unique) {
     return draw_unique(request, [&](int64_t first, int64_t size, int64_t count) {
       return draw_classes(request, random.split(numbers(first, size).unsqueeze(1)), numbers(0, count));
     });
   }
 
   const Tensor targets = request.target_classes();
-  const double log_count = std::log(static_cast<double>(num_samples));
-  Tensor samples = seed.new_empty({groups, num_samples});
-  Tensor sample_log_q = seed.new_empty({groups, num_samples}, at::kDouble);
+  const double log_count = std::log(static_cast<double>(call.num_samples));
+  Tensor samples = seed.new_empty({call.groups, call.num_samples});
+  Tensor sample_log_q = seed.new_empty({call.groups, call.num_samples}, at::kDouble);
   for_each_chunk(samples.numel(), chunk_items(seed, 2), [&](int64_t first, int64_t size) {
     const Tensor classes = draw_classes(request, random, numbers(first, size));
     samples.view(-1).narrow(0, first, size).copy_(classes);
@@ -85,6 +72,43 @@ Drawn draw(const Tensor& seed, const Tensor& target, int64_t distribution, int64
   });
   return {std::move(samples), std::move(sample_log_q),
           request.like_target(request.log_prob(targets).add_(log_count))};
+}
+
+/// It takes every class's inclusion probability, which needs no wait for the device.
+DrawRequest::Result draw_tiled(const ops::TiledDrawCall& call) {
+  const KernelScope scope;
+  const int64_t size = call.num_samples.expect_int();
+  const int64_t groups = call.groups.expect_int();
+  const int64_t num_classes = call.order.numel();
+  check_size(call.kOp, "groups x num_samples", groups, size);
+  const Tensor target =
+      checked_ids(call.kOp, IdArgument::target(call.ignore_index), call.target, num_classes);
+  const auto count = [&](int64_t end) { return at::arange(end, call.tails.options()); };
+  if (size >= num_classes) {
+    const Tensor samples = call.order.new_full({groups, size}, -1);
+    samples.narrow(1, 0, num_classes).copy_(call.order);
+    return {samples, samples.new_zeros({groups, size}, at::kDouble),
+            target.new_zeros(target.sizes(), at::kDouble)};
+  }
+
+  const double floor = inclusion_floor(num_classes, size, groups);
+  const Tensor scales = (inclusion_budget(num_classes, size, floor) - count(num_classes)) / call.tails;
+  const Tensor certain = (scales * call.masses.take(call.order)).slice(0, 0, size).ge(1).sum();
+  const Tensor scale = scales.take(certain);
+  const Tensor beyond = count(num_classes) - certain;
+  const Tensor starts = at::where(
+      beyond < 0, beyond, floor * beyond + (1 - floor) * scale * (call.tails.take(certain) - call.tails));
+  const Tensor first =
+      RandomStreams{call.seed}.split(call.seed.new_full({1}, call.stream)).uniform(call.seed.new_zeros({1}));
+  const Tensor points = (count(size) - certain) + (first + count(groups) / groups).fmod(1).unsqueeze(1);
+  const Tensor samples =
+      call.order.take(at::searchsorted(starts, points, /*out_int32=*/false, /*right=*/true) - 1);
+  const auto log_q = [&](const Tensor& classes) {
+    const Tensor inclusion = floor + (1 - floor) * (scale * call.masses.take(classes)).clamp_max(1);
+    return inclusion.masked_fill(inclusion < kLeastInclusion, 0).log();
+  };
+  const Tensor ignored = target.eq(call.ignore_index);
+  return {samples, log_q(samples), log_q(target.masked_fill(ignored, 0)).masked_fill(ignored, 0)};
 }
 
 /// Building the table is serial and is done once, so the CPU's kernel does it.
@@ -98,7 +122,7 @@ Tensor checked_target(const Tensor& target, const Tensor& log_q, int64_t ignore_
   const KernelScope scope;
   TORCH_CHECK(target.sizes() == log_q.sizes(), op, ": target_log_q must have the shape of target, ",
               target.sizes(), ", but its shape is ", log_q.sizes(), ".");
-  check_drawable(op, target, log_q, ignore_index);
+  check_target_log_q(op, target, log_q, ignore_index);
   return target.clone(at::MemoryFormat::Contiguous);
 }
 
@@ -106,7 +130,8 @@ Tensor checked_target(const Tensor& target, const Tensor& log_q, int64_t ignore_
 
 TORCH_LIBRARY_IMPL(sampled, CompositeExplicitAutograd, m) {
   m.impl("_alias_table", &alias_table);
-  m.impl("_draw", &draw);
+  ops::implement<ops::DrawCall<>, draw>(m);
+  ops::implement<ops::TiledDrawCall, draw_tiled>(m);
   m.impl("_checked_target", &checked_target);
 }
 

@@ -1,45 +1,41 @@
 // The temperature and the input's unit length, in plain ATen.
 #include <ATen/ops/linalg_vector_norm.h>
-#include <torch/library.h>
 
-#include "common/losses.h"
 #include "portable/support.h"
 
 namespace sampled::portable {
 namespace {
 
-/// The factor [N, 1] that brings each row to unit length, or 1.
-Tensor unit_factors(const Tensor& input, bool cosine) {
-  return cosine
-             ? at::linalg_vector_norm(input, 2, 1, /*keepdim=*/true).clamp_min_(kSmallestNorm).reciprocal_()
-             : input.new_ones({1, 1});
+Tensor norms_of(const ops::ScaleInputCall& call) {
+  return call.cosine ? at::linalg_vector_norm(call.input, 2, 1, /*keepdim=*/true)
+                     : call.input.new_ones({1, 1});
 }
 
-Tensor scale_input(const Tensor& input, const Tensor& scalar, bool cosine) {
+Tensor scale_input(const ops::ScaleInputCall& call) {
   const KernelScope scope;
-  return input.mul(unit_factors(input, cosine).mul_(scalar)).contiguous();
+  return call.input.mul(call.scalar.div(norms_of(call).clamp_min_(kSmallestNorm))).contiguous();
 }
 
-std::tuple<Tensor, Tensor> scale_input_backward(const Tensor& grad, const Tensor& input, const Tensor& scalar,
-                                                const Tensor& ignored, bool cosine) {
+ops::ScaleInputBackwardCall::Result scale_input_backward(const ops::ScaleInputBackwardCall& call) {
   const KernelScope scope;
-  const Tensor unit = unit_factors(input, cosine);
-  Tensor result = grad.mul(input).contiguous();
+  const Tensor norms = norms_of(call);
+  const Tensor unit = norms.clamp_min(kSmallestNorm).reciprocal_();
+  Tensor result = call.grad.mul(call.input).contiguous();
   const Tensor along = result.sum(1, /*keepdim=*/true).mul_(unit);
-  result.copy_(grad);
-  if (cosine) {
-    // A norm at its floor is a constant.
-    result.addcmul_(input, along.mul(unit).masked_fill_(unit.ge(0.999999 / kSmallestNorm), 0), -1);
+  result.copy_(call.grad);
+  if (call.cosine) {
+    result.addcmul_(call.input, along.mul(unit), -1);
   }
-  return {result.mul_(unit.mul(scalar)).masked_fill_(ignored.unsqueeze(1), 0),
-          along.squeeze(1).masked_fill(ignored, 0)};
+  return {
+      result.mul_(unit.mul(call.scalar)).masked_fill_(call.ignored.unsqueeze(1) | norms.le(kSmallestNorm), 0),
+      along.squeeze(1).masked_fill(call.ignored, 0)};
 }
 
 }  // namespace
 
 TORCH_LIBRARY_IMPL(sampled, CompositeExplicitAutograd, m) {
-  m.impl("_scale_input", &scale_input);
-  m.impl("_scale_input_backward", &scale_input_backward);
+  ops::implement<ops::ScaleInputCall, scale_input>(m);
+  ops::implement<ops::ScaleInputBackwardCall, scale_input_backward>(m);
 }
 
 }  // namespace sampled::portable

@@ -3,7 +3,6 @@
 #include <ATen/ops/arange.h>
 #include <ATen/ops/searchsorted.h>
 
-#include "common/limits.h"
 #include "portable/support.h"
 
 namespace sampled::portable {

@@ -1,8 +1,10 @@
-// What every op in plain ATen needs: chunks, and checks of values.
+// What every op in plain ATen needs: its arithmetic, chunks, and checks of values.
 #pragma once
 
-#include <ATen/core/Tensor.h>
+#include <ATen/TensorOperators.h>
+#include <ATen/TensorSubclassLikeUtils.h>
 #include <ATen/ops/_assert_async.h>
+#include <ATen/ops/where.h>
 #include <c10/core/impl/LocalDispatchKeySet.h>
 
 #include <algorithm>
@@ -10,10 +12,26 @@
 #include <optional>
 #include <string_view>
 
+#include "ops/calls.h"
+
+template <>
+struct sampled::Math<at::Tensor> {
+  static double of(double constant) { return constant; }
+  static at::Tensor where(const at::Tensor& condition, const auto& chosen, const auto& other) {
+    return at::where(condition, chosen, other);
+  }
+  static at::Tensor abs(const at::Tensor& x) { return x.abs(); }
+  static at::Tensor exp(const at::Tensor& x) { return x.exp(); }
+  static at::Tensor log(const at::Tensor& x) { return x.log(); }
+  static at::Tensor log1p(const at::Tensor& x) { return x.log1p(); }
+  static at::Tensor small_log1p(const at::Tensor& x) { return x.log1p(); }
+  static at::Tensor tanh(const at::Tensor& x) { return x.tanh(); }
+};
+
 namespace sampled::portable {
 
 using at::Tensor;
-using OptionalTensor = std::optional<Tensor>;
+using ops::OptionalTensor;
 
 /// Keeps autocast and autograd away from the ATen calls inside a kernel.
 class KernelScope {
@@ -23,7 +41,7 @@ class KernelScope {
 
 /// The tensor, or an undefined one if it is absent or has no elements.
 inline Tensor if_any(const OptionalTensor& tensor) {
-  return tensor.has_value() && tensor->defined() && tensor->numel() > 0 ? *tensor : Tensor();
+  return tensor.has_value() && tensor->defined() && tensor->sym_numel() > 0 ? *tensor : Tensor();
 }
 
 /// How many items of `each` elements a temporary may hold, and at least 1. An accelerator needs large chunks
@@ -41,11 +59,11 @@ void for_each_chunk(int64_t count, int64_t step, const Visit& visit) {
   }
 }
 
-/// Calls fail(i) with the flat index of the first element that is `bad`. CUDA does not wait for the answer:
-/// it asserts on the device, with the message "op: summary".
+/// Calls fail(i) with the flat index of the first element that is `bad`. CUDA does not wait for the answer,
+/// and a graph that is being traced has none yet: they assert later, with the message "op: summary".
 template <typename Fail>
 void check_none(const Tensor& bad, std::string_view op, std::string_view summary, const Fail& fail) {
-  if (bad.is_cuda()) {
+  if (bad.is_cuda() || at::isTensorSubclassLike(bad)) {
     at::_assert_async(bad.any().logical_not(), c10::str(op, ": ", summary));
   } else if (bad.any().item<bool>()) {
     fail(bad.flatten().nonzero()[0].item<int64_t>());
@@ -56,26 +74,29 @@ inline int64_t id_at(const Tensor& ids, int64_t i) {
   return ids.flatten()[i].item<int64_t>();
 }
 
-/// int64 ids, each of which is a class or is `exempt`, which `exempt_name` describes.
-inline Tensor checked_ids(std::string_view op, const char* name, const Tensor& given, int64_t num_classes,
-                          int64_t exempt, const char* exempt_name) {
+/// The same for a Fault of the element of `ids`, or without them of that row.
+inline void check_none(const Tensor& bad, std::string_view op, const Fault& fault, const Tensor& ids = {}) {
+  check_none(bad, op, c10::str(fault.anonymous, fault.problem),
+             [&](int64_t i) { fault.refuse(op, ids.defined() ? id_at(ids, i) : i); });
+}
+
+/// The ids as contiguous int64.
+inline Tensor checked_ids(std::string_view op, const IdArgument& argument, const Tensor& given,
+                          const c10::SymInt& num_classes) {
   Tensor ids = given.to(at::kLong).contiguous();
-  check_none(ids.lt(0).logical_or_(ids.ge(num_classes)).logical_and_(ids.ne(exempt)), op,
-             c10::str(name, " holds a class that is out of range."), [&](int64_t i) {
-               TORCH_CHECK_INDEX(false, op, ": ", name, " holds ", id_at(ids, i),
-                                 ", which is neither a class in [0, ", num_classes, ") nor ", exempt_name,
-                                 " (", exempt, ").");
-             });
+  check_none((ids.lt(0) | ids.ge(num_classes)) & ids.ne(argument.exempt), op,
+             c10::str(argument.name, " holds a class that is out of range."),
+             [&](int64_t i) { argument.refuse(op, id_at(ids, i), num_classes.expect_int()); });
   return ids;
 }
 
-/// A loss that corrects for the sampler is undefined for a target that the sampler cannot draw.
-inline void check_drawable(std::string_view op, const Tensor& target, const Tensor& log_q,
-                           int64_t ignore_index) {
-  constexpr const char* kProblem =
-      " has probability 0 under the sampler. Give it a count, or pass smoothing > 0.";
-  check_none(log_q.isneginf().logical_and_(target.ne(ignore_index)), op, c10::str("a target", kProblem),
-             [&](int64_t i) { TORCH_CHECK(false, op, ": target class ", id_at(target, i), kProblem); });
+inline void check_target_log_q(std::string_view op, const Tensor& target, const Tensor& log_q,
+                               int64_t ignore_index) {
+  check_none(log_q.isneginf() & target.ne(ignore_index), op, kUndrawableTarget, target);
+}
+
+inline void check_sample_log_q(std::string_view op, const Tensor& samples, const Tensor& log_q) {
+  check_none(log_q.isneginf() & samples.ge(0), op, kUndrawableSample, samples);
 }
 
 }  // namespace sampled::portable

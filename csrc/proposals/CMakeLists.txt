@@ -1,6 +1,6 @@
-sampled_add_unit(proposals
+sampled_add_glue(sampled_proposals
   conditional.cpp
   counts.cpp
   ess_rule.cpp
-  in_batch.cpp
+  mixture.cpp
 )

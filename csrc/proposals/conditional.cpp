@@ -91,23 +91,35 @@ Conditional from_followers(at::TensorList tables, const Tensor& tokens, const Sy
 }
 
 /// From the highest order down.
-std::vector<Conditional> conditionals(at::TensorList tables, const Tensor& context,
+std::vector<Conditional> conditionals(at::TensorList tables, bool adaptive, const Tensor& context,
                                       const SymInt& num_classes) {
-  const bool followers = tables.size() == 2;
-  const int64_t longest = followers ? 1 : std::ssize(tables) / 4;
+  const int64_t longest = adaptive ? 1 : std::ssize(tables) / 4;
   ops::check_ids("sampler", "context", context, tables[0].device());
   TORCH_CHECK(context.sym_size(1) >= longest, "sampler: context must hold each row's last ", longest,
               " tokens, but it holds ", context.sym_size(1), ".");
   std::vector<Conditional> result;
   for (int64_t length = longest; length >= 1; --length) {
     const Tensor tokens = context.slice(1, -length).to(at::kLong);
-    result.push_back(followers ? from_followers(tables, tokens, num_classes)
-                               : from_ngrams(tables.slice(4 * (longest - length), 4), tokens, num_classes));
+    result.push_back(adaptive ? from_followers(tables, tokens, num_classes)
+                              : from_ngrams(tables.slice(4 * (longest - length), 4), tokens, num_classes));
   }
   return result;
 }
 
 }  // namespace
+
+Tensor context_rows(const std::optional<Tensor>& context, c10::SymIntArrayRef leading) {
+  TORCH_CHECK_VALUE(context.has_value(),
+                    "This sampler is conditional: pass context, each row's previous tokens.");
+  if (context->sym_sizes() == leading && leading.size() <= 1) {
+    return context->reshape({-1, 1});
+  }
+  TORCH_CHECK_VALUE(
+      context->dim() == std::ssize(leading) + 1 && context->sym_sizes().slice(0, leading.size()) == leading,
+      "context must have the rows' shape, ", leading, ", and one more dimension, but its shape is ",
+      context->sym_sizes(), ".");
+  return leading.empty() ? context->unsqueeze(0) : context->flatten(0, -2);
+}
 
 std::tuple<Tensor, Tensor> count_ngrams(const Tensor& tokens, int64_t num_classes, int64_t order) {
   ops::check_ids("NGramSampler", "tokens", tokens, tokens.device());
@@ -154,12 +166,17 @@ std::vector<Tensor> ngram_tables(const Tensor& ngrams, const Tensor& counts, int
   return tables;
 }
 
-Tensor redraw(const Tensor& samples, const Tensor& uniform, const Tensor& context, at::TensorList tables,
-              const Tensor& mix, SymInt num_classes) {
+Tensor redraw(const Tensor& samples, const Tensor& uniform, const Tensor& context, bool unique,
+              at::TensorList tables, bool adaptive, const Tensor& mix, SymInt num_classes) {
+  TORCH_CHECK_VALUE(samples.sym_size(0) == context.sym_size(0) && !unique,
+                    adaptive ? "AdaptiveSampler" : "NGramSampler",
+                    " draws for each row, with replacement, but got ", samples.sym_size(0), " groups for ",
+                    context.sym_size(0), " rows", unique ? ", and unique" : "",
+                    ". Give the layer group_size=1, without unique.");
   // An order takes the numbers under `mix`, and stretches the others for the next. A taken slot passes 2 on.
   Tensor result = samples;
   Tensor number = uniform;
-  for (const Conditional& order : conditionals(tables, context, num_classes)) {
+  for (const Conditional& order : conditionals(tables, adaptive, context, num_classes)) {
     const Tensor taken = order.seen & (number < mix);
     result = at::where(taken, order.draw(number / mix), result);
     number = at::where(order.seen, (number - mix) / (1 - mix), number).masked_fill(taken, 2);
@@ -167,14 +184,21 @@ Tensor redraw(const Tensor& samples, const Tensor& uniform, const Tensor& contex
   return result;
 }
 
-Tensor conditional_log_prob(const Tensor& base_log_prob, const Tensor& classes, const Tensor& context,
-                            at::TensorList tables, const Tensor& mix, SymInt num_classes) {
-  const std::vector orders = conditionals(tables, context, num_classes);
-  Tensor prob = base_log_prob.exp();
+Tensor conditional_log_q(const Tensor& base_log_prob, const Tensor& classes, const Tensor& context,
+                         SymInt draws, at::TensorList tables, bool adaptive, const Tensor& mix,
+                         SymInt num_classes) {
+  if (classes.sym_numel() == 0) {
+    return base_log_prob.clone();
+  }
+  const int64_t dimensions = std::min(std::max<int64_t>(context.dim() - 1, 1), classes.dim());
+  const Tensor rows = context_rows(context, classes.sym_sizes().slice(0, dimensions));
+  const Tensor ids = classes.to(at::kLong).reshape_symint({rows.sym_size(0), -1});
+  const std::vector orders = conditionals(tables, adaptive, rows, num_classes);
+  Tensor prob = base_log_prob.exp().reshape_as(ids);
   std::for_each(orders.rbegin(), orders.rend(), [&](const Conditional& order) {
-    prob = at::where(order.seen, mix * order.prob(classes.to(at::kLong)) + (1 - mix) * prob, prob);
+    prob = at::where(order.seen, mix * order.prob(ids) + (1 - mix) * prob, prob);
   });
-  return prob.log();
+  return (prob * draws).log().reshape_as(classes);
 }
 
 void learn_followers(const Tensor& followers, const Tensor& weights, const Tensor& contexts,
@@ -201,23 +225,15 @@ void learn_followers(const Tensor& followers, const Tensor& weights, const Tenso
   weights.index_fill_(0, rows, 0).view(-1).index_copy_(0, to, sums.take(from));
 }
 
+// clang-format off
 TORCH_LIBRARY_FRAGMENT(sampled, m) {
+  m.def("_context_rows(Tensor? context, SymInt[] leading) -> Tensor", &context_rows);
   m.def("_count_ngrams(Tensor tokens, int num_classes, int order) -> (Tensor, Tensor)", &count_ngrams);
   m.def("_ngram_tables(Tensor ngrams, Tensor counts, int num_classes) -> Tensor[]", &ngram_tables);
-  m.def(
-      "_redraw(Tensor samples, Tensor uniform, Tensor context, Tensor[] tables, Tensor mix, SymInt "
-      "num_classes) -> Tensor",
-      &redraw);
-  m.def(
-      "_conditional_log_prob(Tensor base_log_prob, Tensor classes, Tensor context, Tensor[] tables, Tensor "
-      "mix, "
-      "SymInt num_classes) -> Tensor",
-      &conditional_log_prob);
-  m.def(
-      "_learn_followers(Tensor(a!) followers, Tensor(b!) weights, Tensor contexts, Tensor classes, Tensor "
-      "amounts, "
-      "float decay) -> ()",
-      &learn_followers);
+  m.def("_redraw(Tensor samples, Tensor uniform, Tensor context, bool unique, Tensor[] tables, bool adaptive, Tensor mix, SymInt num_classes) -> Tensor", &redraw);
+  m.def("_conditional_log_q(Tensor base_log_prob, Tensor classes, Tensor context, SymInt draws, Tensor[] tables, bool adaptive, Tensor mix, SymInt num_classes) -> Tensor", &conditional_log_q);
+  m.def("_learn_followers(Tensor(a!) followers, Tensor(b!) weights, Tensor contexts, Tensor classes, Tensor amounts, float decay) -> ()", &learn_followers);
 }
+// clang-format on
 
 }  // namespace sampled::proposals

@@ -1,11 +1,9 @@
-#include <ATen/TensorOperators.h>
-#include <ATen/ops/_assert_async.h>
 #include <ATen/ops/_unique.h>
-#include <torch/library.h>
 
 #include <bit>
 
 #include "ops/checks.h"
+#include "portable/slots.h"
 #include "proposals/proposals.h"
 
 namespace sampled::proposals {
@@ -21,21 +19,50 @@ Tensor mass_of(const Tensor& counts, double power) {
 }  // namespace
 
 Tensor checked_classes(const Tensor& classes, c10::SymInt num_classes, std::string_view op) {
-  const std::string name(op);
-  ops::check_ids(name.c_str(), "classes", classes, classes.device());
-  Tensor ids = classes.to(at::kLong);
-  const Tensor outside = ids.lt(0).logical_or(ids.ge(num_classes));
-  if (ids.is_cpu() && !ids.unsafeGetTensorImpl()->is_python_dispatch() &&
-      !ids.key_set().has(c10::DispatchKey::Functionalize)) {
-    TORCH_CHECK_INDEX(!outside.any().item<bool>(), op, ": class ",
-                      ids.masked_select(outside)[0].item<int64_t>(), " is outside [0, ", num_classes, ").");
-  } else {
-    at::_assert_async(outside.any().logical_not(), name + ": a class is outside [0, num_classes).");
-  }
-  return ids;
+  ops::check_ids(std::string(op).c_str(), "classes", classes, classes.device());
+  return portable::checked_ids(op, {"classes"}, classes, num_classes);
 }
 
-Tensor count_tree(const Tensor& counts, const Tensor& scale, double power, double smoothing) {
+Tensor log_uniform_log_prob(const Tensor& classes, c10::SymInt num_classes) {
+  const Tensor ranks = classes.to(at::kDouble) + 1;
+  return ranks.reciprocal().log1p().log() - ranks.new_full({}, num_classes).log1p().log();
+}
+
+int64_t watch_order(const Tensor& target, int64_t num_classes, int64_t ignore_index, int64_t wanted) {
+  constexpr int64_t kFewest = 16;
+  if (at::isTensorSubclassLike(target)) {
+    return wanted;
+  }
+  const Tensor classes = target.masked_select(target != ignore_index);
+  if (classes.numel() >= kFewest) {
+    const Tensor gains = log_uniform_log_prob(classes, num_classes) + std::log(num_classes);
+    // The margin leaves alone the small vocabularies, where the two hardly differ.
+    if ((gains.mean() + 3 * gains.std() / std::sqrt(classes.numel())).item<double>() < -0.1) {
+      TORCH_WARN(
+          "LogUniformSampler: the targets' ids are not in order of falling frequency, so it draws worse ",
+          "than a uniform sampler would. Sort the vocabulary, or use UnigramSampler(counts).");
+      return 0;
+    }
+  }
+  return std::max<int64_t>(wanted - std::max(classes.numel(), kFewest), 0);
+}
+
+void warn_if_never_updated(const Tensor& counts) {
+  if (!at::isTensorSubclassLike(counts) && !counts.any().item<bool>()) {
+    TORCH_WARN(
+        "InBatchSampler has no counts and has never been updated, so the model learns to rank frequent ",
+        "classes too low. Give it counts, or call the layer's update_sampler in every step.");
+  }
+}
+
+Tensor count_tree(const Tensor& counts, const Tensor& scale, double power, double smoothing, double decay) {
+  constexpr const char* kOp = "LearnedUnigramSampler";
+  require(kOp, power >= 0 && power <= 4, "power", "from 0 to 4", power);
+  require(kOp, smoothing >= 0 && std::isfinite(smoothing), "smoothing", "finite and at least 0", smoothing);
+  require(kOp, decay > 0 && decay <= 1, "decay", "above 0 and at most 1", decay);
+  if (counts.is_meta()) {
+    return counts.new_empty({2 * counts.numel()});
+  }
   TORCH_CHECK_VALUE(
       (counts.isfinite() & (counts >= 0)).all().item<bool>() && scale.item<double>() >= 1,
       "LearnedUnigramSampler: counts must be finite and at least 0, and their scale at least 1.");
@@ -61,7 +88,7 @@ void learn_counts(const Tensor& counts, const Tensor& scale, const Tensor& sums,
   const double raised = scale.item<double>() / decay;
   if (raised > kLargestScale) {
     counts.div_(raised).index_add_(0, ids, amounts);
-    sums.copy_(count_tree(counts, scale.fill_(1), power, smoothing));
+    sums.copy_(count_tree(counts, scale.fill_(1), power, smoothing, decay));
     return;
   }
   scale.fill_(raised);
@@ -97,30 +124,29 @@ std::tuple<Tensor, Tensor, Tensor> weighted_pairs(const Tensor& target, const st
   const Tensor amounts = weights.detach().reshape({-1, samples.size(1)}).to(at::kDouble);
   const int64_t rows = amounts.size(0);
   const int64_t divisor = std::max<int64_t>(rows, 1);
-  const Tensor classes = by_row(samples, rows);
+  const Tensor classes = portable::by_row(samples, rows);
   const Tensor counted =
       (target != ignore_index).reshape({rows, target.numel() / divisor}).any(1, /*keepdim=*/true) &
       (classes != -1);
   const Tensor kept = amounts.masked_select(counted);
   TORCH_CHECK_VALUE((kept.isfinite() & (kept >= 0)).all().item<bool>(),
                     "update: weights must be finite and at least 0.");
-  const Tensor latest = ops::is_given(context) ? context->slice(1, -1) : classes.new_full({1}, -1, at::kLong);
+  const Tensor latest = context.has_value() ? context->slice(1, -1) : classes.new_full({1}, -1, at::kLong);
   return {latest.expand_as(classes).masked_select(counted),
           checked_classes(classes.masked_select(counted), num_classes, "update"), kept};
 }
 
+// clang-format off
 TORCH_LIBRARY_FRAGMENT(sampled, m) {
   m.def("_checked_classes(Tensor classes, SymInt num_classes, str op) -> Tensor", &checked_classes);
-  m.def("_count_tree(Tensor counts, Tensor scale, float power, float smoothing) -> Tensor", &count_tree);
-  m.def(
-      "_learn_counts(Tensor(a!) counts, Tensor(b!) scale, Tensor(c!) sums, Tensor classes, Tensor amounts, "
-      "float power, float smoothing, float decay) -> ()",
-      &learn_counts);
+  m.def("_log_uniform_log_prob(Tensor classes, SymInt num_classes) -> Tensor", &log_uniform_log_prob);
+  m.def("_watch_order(Tensor target, int num_classes, int ignore_index, int wanted) -> int", &watch_order);
+  m.def("_warn_if_never_updated(Tensor counts) -> ()", &warn_if_never_updated);
+  m.def("_count_tree(Tensor counts, Tensor scale, float power, float smoothing, float decay) -> Tensor", &count_tree);
+  m.def("_learn_counts(Tensor(a!) counts, Tensor(b!) scale, Tensor(c!) sums, Tensor classes, Tensor amounts, float power, float smoothing, float decay) -> ()", &learn_counts);
   m.def("_tree_log_prob(Tensor sums, Tensor classes) -> Tensor", &tree_log_prob);
-  m.def(
-      "_weighted_pairs(Tensor target, Tensor? context, Tensor samples, Tensor weights, int num_classes, "
-      "int ignore_index) -> (Tensor, Tensor, Tensor)",
-      &weighted_pairs);
+  m.def("_weighted_pairs(Tensor target, Tensor? context, Tensor samples, Tensor weights, int num_classes, int ignore_index) -> (Tensor, Tensor, Tensor)", &weighted_pairs);
 }
+// clang-format on
 
 }  // namespace sampled::proposals

@@ -1,16 +1,14 @@
 #include "proposals/ess_rule.h"
 
-#include <ATen/TensorOperators.h>
-#include <ATen/ops/arange.h>
-#include <sampled/exact.h>
-#include <torch/library.h>
-
-#include "ops/scoring.h"
-#include "proposals/proposals.h"
+#include "ops/checks.h"
+#include "ops/weighting.h"
+#include "portable/slots.h"
 
 namespace sampled::proposals {
 
 using at::Tensor;
+using ops::OptionalTensor;
+using portable::by_row;
 
 Tensor short_groups(const Tensor& ess, const Tensor& counted, int64_t groups, double min_ess) {
   const Tensor group = by_row(at::arange(groups, ess.options().dtype(at::kLong)), ess.numel());
@@ -28,44 +26,55 @@ bool sampling_pays(int64_t num_samples, int64_t rows, int64_t groups, int64_t nu
   return num_samples * cost <= num_classes && rows * num_samples <= kMostPairs;
 }
 
-Tensor partly_exact_loss(const Tensor& input, const Tensor& weight, const std::optional<Tensor>& bias,
-                         const Tensor& target, const Tensor& samples, const Tensor& log_q,
-                         const Tensor& exact, std::string_view reduction, int64_t ignore_index, bool sparse,
-                         const std::optional<Tensor>& temperature, bool cosine,
-                         const std::optional<Tensor>& exclude) {
-  const int64_t mode = ops::parse_reduction("ImportanceSampledLoss", reduction);
-  const auto options = [&](auto blank) {
-    return blank.reduction(mode == at::Reduction::None ? Reduction(torch::kNone) : Reduction(torch::kSum))
-        .ignore_index(ignore_index)
-        .sparse(sparse)
-        .temperature(temperature.value_or(Tensor()))
-        .cosine(cosine)
-        .exclude(exclude.value_or(Tensor()));
+Tensor partly_exact_loss(const Tensor& input, const Tensor& weight, const Tensor& bias, const Tensor& target,
+                         const Tensor& samples, const Tensor& log_q, const Tensor& exact,
+                         const ops::OpSettings& settings) {
+  const ops::Flattened batch("ImportanceSampledLoss", input, weight, bias, target, settings);
+  const ops::Weighting weighting("ImportanceSampledLoss", batch, target, settings);
+  const std::vector rule = losses::to_numbers(losses::ImportanceSampled{{settings.z_loss}});
+  const Tensor targets = batch.scoring().target.to(at::kLong);
+  const Tensor exact_rows = by_row(exact, targets.size(0)).unsqueeze(1);
+  const bool averages = weighting.objective(rule, samples).reduction == at::Reduction::Mean;
+  const auto without = [&](const Tensor& rows, ops::Objective objective) {
+    objective.target = targets.masked_fill(rows, settings.ignore_index);
+    objective.reduction = averages ? int64_t{at::Reduction::Sum} : objective.reduction;
+    return objective;
   };
-  const at::IntArrayRef leading = input.sizes().slice(0, input.dim() - 1);
-  const Tensor targets = target.dim() == input.dim() ? target : target.unsqueeze(-1);
-  const Tensor exact_rows = by_row(exact, c10::multiply_integers(leading)).view(leading).unsqueeze(-1);
 
-  const Tensor count = (samples >= 0).sum(1, /*keepdim=*/true, at::kDouble).clamp_min(1);
-  Tensor loss = importance_sampled_loss(input, weight, bias.value_or(Tensor()),
-                                        targets.masked_fill(exact_rows, ignore_index), samples,
-                                        log_q + count.log(), options(ImportanceSampledLossFuncOptions()));
+  const Tensor sample_log_q = log_q + (samples >= 0).sum(1, /*keepdim=*/true, at::kDouble).clamp_min(1).log();
+  Tensor loss = std::get<0>(ops::dispatch(ops::SampledLossCall{
+      without(exact_rows, weighting.objective(rule, samples, sample_log_q)), samples, sample_log_q}));
   if (exact.any().item<bool>()) {
-    loss = loss + full_cross_entropy(input, weight, bias.value_or(Tensor()),
-                                     targets.masked_fill(exact_rows.logical_not(), ignore_index),
-                                     options(FullCrossEntropyFuncOptions()));
+    loss =
+        loss + std::get<0>(ops::dispatch(ops::FullLossCall{without(~exact_rows, weighting.objective(rule))}));
   }
-  return mode == at::Reduction::Mean ? loss / (targets != ignore_index).any(-1).sum().clamp_min(1) : loss;
+  return weighting.finish(averages ? loss / (targets != settings.ignore_index).any(1).sum().clamp_min(1)
+                                   : loss);
 }
 
+namespace {
+
+Tensor partly_exact_op(const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
+                       const Tensor& target, const Tensor& samples, const Tensor& log_q, const Tensor& exact,
+                       std::string_view reduction, int64_t ignore_index, bool sparse,
+                       const OptionalTensor& temperature, bool cosine, const OptionalTensor& exclude,
+                       std::optional<double> softcap, double label_smoothing, double z_loss,
+                       const OptionalTensor& class_weight, const OptionalTensor& target_weight) {
+  const ops::OpSettings settings = ops::loss_settings("ImportanceSampledLoss", reduction, ignore_index,
+                                                      sparse, temperature, cosine, exclude);
+  return partly_exact_loss(
+      input, weight, ops::or_undefined(bias), target, samples, log_q, exact,
+      ops::with_softmax(settings, softcap, label_smoothing, z_loss, class_weight, target_weight));
+}
+
+}  // namespace
+
+// clang-format off
 TORCH_LIBRARY_FRAGMENT(sampled, m) {
   m.def("_short_groups(Tensor ess, Tensor counted, int groups, float min_ess) -> Tensor", &short_groups);
   m.def("_sampling_pays(int num_samples, int rows, int groups, int num_classes) -> bool", &sampling_pays);
-  m.def(c10::str(
-            "_partly_exact_loss(Tensor input, Tensor weight, Tensor? bias, Tensor target, Tensor samples, ",
-            "Tensor log_q, Tensor exact, *, ", ops::kLossSchema, ops::kScoreSchema, ") -> Tensor")
-            .c_str(),
-        &partly_exact_loss);
+  m.def("_partly_exact_loss(Tensor input, Tensor weight, Tensor? bias, Tensor target, Tensor samples, Tensor log_q, Tensor exact, *, str reduction, int ignore_index, bool sparse, Tensor? temperature, bool cosine, Tensor? exclude, float? softcap, float label_smoothing, float z_loss, Tensor? class_weight, Tensor? target_weight) -> Tensor", &partly_exact_op);
 }
+// clang-format on
 
 }  // namespace sampled::proposals

@@ -2,9 +2,7 @@
 // sampled::_f.
 #pragma once
 
-#include <sampled/losses.h>
-
-#include <string_view>
+#include <sampled/options.h>
 
 namespace sampled::proposals {
 
@@ -18,11 +16,8 @@ bool sampling_pays(int64_t num_samples, int64_t rows, int64_t groups, int64_t nu
 /// The exact cross-entropy for the rows of the groups that `exact` [G] marks, and importance sampling for the
 /// others. log_q [G, K] is the log-probability of one draw; a group's count of samples is that of its filled
 /// slots.
-at::Tensor partly_exact_loss(const at::Tensor& input, const at::Tensor& weight,
-                             const std::optional<at::Tensor>& bias, const at::Tensor& target,
-                             const at::Tensor& samples, const at::Tensor& log_q, const at::Tensor& exact,
-                             std::string_view reduction, int64_t ignore_index, bool sparse,
-                             const std::optional<at::Tensor>& temperature, bool cosine,
-                             const std::optional<at::Tensor>& exclude);
+at::Tensor partly_exact_loss(const at::Tensor& input, const at::Tensor& weight, const at::Tensor& bias,
+                             const at::Tensor& target, const at::Tensor& samples, const at::Tensor& log_q,
+                             const at::Tensor& exact, const detail::OpSettings& settings);
 
 }  // namespace sampled::proposals

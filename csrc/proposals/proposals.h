@@ -14,10 +14,20 @@ namespace sampled::proposals {
 /// `classes` as int64, after checking that they are ids in [0, num_classes).
 at::Tensor checked_classes(const at::Tensor& classes, c10::SymInt num_classes, std::string_view op);
 
+/// Warns if the targets that count are clearly likelier under a uniform q than under the log-uniform one.
+/// Returns how many more targets are worth looking at, of the `wanted`.
+int64_t watch_order(const at::Tensor& target, int64_t num_classes, int64_t ignore_index, int64_t wanted);
+
+at::Tensor log_uniform_log_prob(const at::Tensor& classes, c10::SymInt num_classes);
+
+/// Warns if a LearnedUnigramSampler's counts, which an InBatchSampler has drawn with, are all 0.
+void warn_if_never_updated(const at::Tensor& counts);
+
 // Counts that decay. Rather than shrink all counts, an update raises `scale`: the true counts are counts /
 // scale. Their tree is a TreeDistribution with q(c) ~ count^power + smoothing.
 
-at::Tensor count_tree(const at::Tensor& counts, const at::Tensor& scale, double power, double smoothing);
+at::Tensor count_tree(const at::Tensor& counts, const at::Tensor& scale, double power, double smoothing,
+                      double decay);
 
 /// Decays the counts, then adds amounts[i] to classes[i], in O(log V) each.
 void learn_counts(const at::Tensor& counts, const at::Tensor& scale, const at::Tensor& sums,
@@ -35,8 +45,11 @@ std::tuple<at::Tensor, at::Tensor, at::Tensor> weighted_pairs(const at::Tensor& 
                                                               int64_t ignore_index);
 
 // Conditional proposals. Where a row's context is known to `tables`, they give it the share `mix` of the
-// mass, and a base proposal the rest. context is [N, C]. `tables` is the result of ngram_tables, or followers
+// mass, and a base proposal the rest. `tables` is the result of ngram_tables or, with `adaptive`, followers
 // and their weights.
+
+/// The previous tokens of rows of the shape `leading`, as [N, C]. With one leading dimension, [N] will do.
+at::Tensor context_rows(const std::optional<at::Tensor>& context, c10::SymIntArrayRef leading);
 
 /// The different n-grams [M, order] of a text, and their counts [M]. -1 stands for the start or a boundary.
 std::tuple<at::Tensor, at::Tensor> count_ngrams(const at::Tensor& tokens, int64_t num_classes, int64_t order);
@@ -44,34 +57,43 @@ std::tuple<at::Tensor, at::Tensor> count_ngrams(const at::Tensor& tokens, int64_
 /// Four sorted arrays for each order from the highest down to 2.
 std::vector<at::Tensor> ngram_tables(const at::Tensor& ngrams, const at::Tensor& counts, int64_t num_classes);
 
-/// Replaces some of the base proposal's samples [N, K], using a uniform number for each.
+/// Replaces some of the base proposal's samples, using a uniform number for each. context is [N, C]. It
+/// refuses a draw that is `unique`, or has another number of groups than N.
 at::Tensor redraw(const at::Tensor& samples, const at::Tensor& uniform, const at::Tensor& context,
-                  at::TensorList tables, const at::Tensor& mix, c10::SymInt num_classes);
+                  bool unique, at::TensorList tables, bool adaptive, const at::Tensor& mix,
+                  c10::SymInt num_classes);
 
-/// log q(classes | context) from the base proposal's log q(classes). classes is [N, M].
-at::Tensor conditional_log_prob(const at::Tensor& base_log_prob, const at::Tensor& classes,
-                                const at::Tensor& context, at::TensorList tables, const at::Tensor& mix,
-                                c10::SymInt num_classes);
+/// log of `draws` x q(classes | context), from the base proposal's log q(classes). The first dimensions of
+/// `classes` are the rows.
+at::Tensor conditional_log_q(const at::Tensor& base_log_prob, const at::Tensor& classes,
+                             const at::Tensor& context, c10::SymInt draws, at::TensorList tables,
+                             bool adaptive, const at::Tensor& mix, c10::SymInt num_classes);
 
 /// For each context that occurs: decays its followers' weights [V, S], adds the amounts and keeps the S
 /// heaviest.
 void learn_followers(const at::Tensor& followers, const at::Tensor& weights, const at::Tensor& contexts,
                      const at::Tensor& classes, const at::Tensor& amounts, double decay);
 
-// Samples from the batch, and unions of draws.
+// Mixtures. Some slots hold the batch's own targets, and each of the others picks one of the remaining parts
+// by their `shares`. Either kind may be missing.
 
-/// The first K counted targets of each group [G, K], padded with -1, and the number of other rows' draws that
-/// each of them stands among [G]: one less than their number, and at least 1. target is [N, T].
+/// The first counted targets of each group, padded with -1, for the `share` of K slots. Also the number of
+/// other rows' draws that each of them stands among [G]: one less than their number, and at least 1. target
+/// is [N, T].
 std::tuple<at::Tensor, at::Tensor> batch_samples(const at::Tensor& target, c10::SymInt num_samples,
-                                                 c10::SymInt groups, int64_t ignore_index);
+                                                 double share, c10::SymInt groups, int64_t ignore_index);
 
-/// Each group's different classes, then -1.
-at::Tensor drop_repeats(const at::Tensor& samples);
+/// The mixture's samples, from a full draw of each part and a uniform number for each slot of all but the
+/// first. With `unique`, a group has its different classes and then -1.
+at::Tensor mix_samples(const std::optional<at::Tensor>& from_batch, at::TensorList drawn,
+                       at::TensorList uniforms, at::ArrayRef<double> shares, bool unique);
 
-/// The value [G] of each of `rows` rows' group.
-at::Tensor by_row(const at::Tensor& values, c10::SymInt rows);
+at::Tensor mixed_log_prob(at::TensorList log_probs, at::ArrayRef<double> shares);
 
-/// log(1 - the product over parts of (1 - q)^draws): the chance that some draw of some part gives a class.
-at::Tensor log_inclusion(at::TensorList log_probs, at::TensorList draws);
+/// log Q of classes that have a row for each group or each row of the target, from their log q under each
+/// part. With `unique`, Q is the chance that some draw of some part gives the class.
+at::Tensor mixture_log_q(const std::optional<at::Tensor>& batch_log_prob,
+                         const std::optional<at::Tensor>& batch_draws, at::TensorList log_probs,
+                         at::ArrayRef<double> shares, c10::SymInt draws, bool unique);
 
 }  // namespace sampled::proposals

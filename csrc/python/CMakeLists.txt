@@ -7,7 +7,7 @@ Python_add_library(_C MODULE WITH_SOABI
 )
 target_link_libraries(_C PRIVATE sampled "${LibTorch_PYTHON_LIBRARY}")
 target_compile_options(_C PRIVATE ${SAMPLED_GLUE_OPTIONS})
-set_target_properties(_C PROPERTIES CXX_VISIBILITY_PRESET hidden INSTALL_RPATH "$ORIGIN/lib")
+set_target_properties(_C PROPERTIES UNITY_BUILD ON CXX_VISIBILITY_PRESET hidden INSTALL_RPATH "$ORIGIN/lib")
 
 # The package compares versions before it loads a library that may not even link against another torch.
 file(CONFIGURE OUTPUT _version.py CONTENT "version = \"@PROJECT_VERSION@\"\ntorch_version = \"@LibTorch_VERSION@\"\n")

@@ -1,3 +1,4 @@
+#include <torch/csrc/autograd/autograd.h>
 #include <torch/nn/modules/container/any.h>
 #include <torch/serialize.h>
 
@@ -171,6 +172,100 @@ TEST(Layers, RefuseBadOptionsAndAnotherModelsCheckpoint) {
   EXPECT_THAT(loading(options()), fails_with("counts"));
   EXPECT_THAT(loading(options().sampler(LearnedUnigramSampler(kClasses))), fails_with("decay"));
   EXPECT_TRUE(layer->weight().equal(before));
+}
+
+TEST(Layers, OneOnALinearTrainsThatLinearWithTheSoftmaxOptions) {
+  const TestBatch batch;
+  torch::nn::Linear linear(kFeatures, kClasses);
+  const Tensor class_weight = torch::rand({kClasses});
+  SampledSoftmaxLoss layer(SampledSoftmaxLossOptions(linear, TiledSampler(UnigramSampler(counts())))
+                               .num_samples(kClasses)
+                               .correct_target(false)
+                               .softcap(0.5)
+                               .label_smoothing(0.1)
+                               .class_weight(class_weight));
+  EXPECT_EQ(layer->parameters().size(), 2);
+  const Tensor logits = 0.5 * (linear(batch.input) / 0.5).tanh();
+  const Tensor expected =
+      at::cross_entropy_loss(logits, batch.target, class_weight, at::Reduction::Mean, -100, 0.1);
+  layer(batch.input, batch.target).backward();
+  EXPECT_TRUE(close(linear->weight.grad(), torch::autograd::grad({expected}, {linear->weight})[0]));
+  EXPECT_TRUE(close(layer->log_prob(batch.input), logits.log_softmax(1)));
+
+  const auto copy = std::dynamic_pointer_cast<SampledLossImpl>(layer->clone());
+  linear->weight.detach().zero_();
+  EXPECT_NEAR(seeded_loss(copy, /*training=*/false), expected.item<double>(), 1e-5);
+  const Tensor teacher = torch::rand({16, kClasses}).softmax(1);
+  EXPECT_TRUE(close(copy->forward(batch.input, torch::arange(kClasses).expand({16, kClasses}),
+                                  ForwardOptions().target_weight(teacher)),
+                    at::cross_entropy_loss(logits, teacher, class_weight, at::Reduction::Mean, -100, 0.1)));
+}
+
+TEST(Layers, AVocabularyGrowsAndKeepsItsRows) {
+  const TestBatch batch;
+  const torch::nn::Embedding embedding(kClasses, kFeatures);
+  const torch::nn::Linear linear(kFeatures, kClasses);
+  const UniformSampler sampler(kClasses);
+  for (const Layer& layer :
+       {make_layer("negative"), Layer(NCELoss(NCELossOptions(kFeatures, sampler).embedding(embedding)).ptr()),
+        Layer(NCELoss(NCELossOptions(linear, sampler)).ptr())}) {
+    const Tensor alive = layer->forward(batch.input, batch.target);
+    const Tensor weight = layer->weight().detach().clone();
+    const Tensor bias = layer->bias().detach().clone();
+    layer->resize(UniformSampler(kClasses + 2));
+    EXPECT_TRUE(layer->weight().slice(0, 0, kClasses).equal(weight) &&
+                layer->bias().slice(0, 0, kClasses).equal(bias));
+    layer->forward(batch.input, torch::full({16}, kClasses + 1)).backward();
+    EXPECT_TRUE(layer->weight().grad().to_dense()[kClasses + 1].any().item<bool>());
+  }
+  EXPECT_EQ(embedding->weight.size(0), kClasses + 2);
+}
+
+TEST(Layers, TheTemperatureCanBeSetAndTiesLost) {
+  const TestBatch batch;
+  for (const bool learned : {false, true}) {
+    NCELoss layer(NCELossOptions(kFeatures, UniformSampler(kClasses)).bias(false).learn_temperature(learned));
+    layer->set_temperature(0.01);
+    EXPECT_THAT([&] { layer->set_temperature(0); }, fails_with("temperature"));
+    EXPECT_TRUE(
+        close(layer->log_prob(batch.input), (batch.input.mm(layer->weight().t()) * 100).log_softmax(1)));
+    EXPECT_EQ(
+        layer->target_rank(torch::zeros({1, kFeatures}), torch::tensor({3}), torch::tensor({0}), "worst")
+            .item<int64_t>(),
+        kClasses - 2);
+  }
+}
+
+TEST(Samplers, TheirTablesFollowAWriteToTheirState) {
+  UnigramSampler unigram(counts(), 1.0);
+  TiledSampler tiled(unigram);
+  const Tensor last = torch::tensor({kClasses - 1});
+  unigram->state().at("counts")[kClasses - 1].fill_(1e12);
+  EXPECT_NEAR(unigram->clone()->as<SamplerImpl>()->log_prob(last).item<double>(), 0, 1e-6);
+  EXPECT_NEAR(unigram->log_prob(last).item<double>(), 0, 1e-6);
+  EXPECT_EQ(tiled(last, 2).samples[0][0].item<int64_t>(), kClasses - 1);
+}
+
+TEST(Samplers, SilentMistakesWarnOnce) {
+  struct Counter : c10::WarningHandler {
+    void process(const c10::Warning& /*warning*/) override { ++count; }
+    int count = 0;
+  };
+  const auto warnings = [](Sampler sampler, const Tensor& target, bool update) {
+    Counter counter;
+    const c10::WarningUtils::WarningHandlerGuard guard(&counter);
+    for (int step = 0; step < 30; ++step) {
+      sampler(target, 4);
+      if (update) {
+        sampler->update({.target = target});
+      }
+    }
+    return counter.count;
+  };
+  EXPECT_EQ(warnings(InBatchSampler(kClasses), text(), /*update=*/false), 1);
+  EXPECT_EQ(warnings(InBatchSampler(kClasses), text(), /*update=*/true), 0);
+  EXPECT_EQ(warnings(LogUniformSampler(5000), text(), /*update=*/false), 0);
+  EXPECT_EQ(warnings(LogUniformSampler(5000), text() * 250, /*update=*/false), 1);
 }
 
 }  // namespace

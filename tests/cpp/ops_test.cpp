@@ -83,6 +83,25 @@ TEST_P(EveryShape, NegativeSamplingEqualsItsFormulaWithExclusions) {
               0.5 * torch::softplus(-s_target) + (torch::softplus(s) * kept).sum(1));
 }
 
+TEST_P(EveryShape, ALossBuiltOnScoresEqualsItsFormula) {
+  const Tensor ours =
+      sampled_scores(input, weight, bias, drawn.samples, SampledScoresFuncOptions().sparse(true));
+  expect_same(ours.square().sum(1).mean(), s.square().sum(1));
+}
+
+TEST_P(EveryShape, ATiledDrawOfEveryClassAndTheExactLossTakeTheSoftmaxOptions) {
+  const auto with = [](auto options) { return options.softcap(2.0).label_smoothing(0.2).z_loss(0.1); };
+  const Tensor capped = 2 * (scores / 2).tanh();
+  const Tensor expected = at::cross_entropy_loss(capped, target, {}, at::Reduction::None, -100, 0.2) +
+                          0.1 * capped.logsumexp(1).square();
+  expect_same(full_cross_entropy(input, weight, bias, target, with(FullCrossEntropyFuncOptions())), expected);
+  const Candidates all = TiledSampler(LogUniformSampler(weight.size(0)))(
+      target, weight.size(0) + 1, SamplingOptions().groups(drawn.samples.size(0)));
+  expect_same(importance_sampled_loss(input, weight, bias, target, all.samples, all.sample_log_q,
+                                      with(ImportanceSampledLossFuncOptions())),
+              expected);
+}
+
 TEST_P(EveryShape, ExactOpsEqualLibTorchs) {
   expect_same(full_cross_entropy(input, weight, bias, target), scores.logsumexp(1) - s_target);
   const auto [values, classes] = topk(input, weight, bias, 3);

@@ -101,5 +101,44 @@ TEST(ClipGradNorm, AccumulatedSparseGradientsEqualDenseOnes) {
   EXPECT_TRUE(close(layers[0]->bias().grad(), layers[1]->bias().grad()));
 }
 
+TEST(ClipGradNorm, CanRefuseANormThatIsNotFinite) {
+  const Tensor param = ones_parameter(3);
+  param.mutable_grad() = torch::full_like(param, INFINITY);
+  EXPECT_THAT([&] { optim::clip_grad_norm_({param}, 1, 2, /*error_if_nonfinite=*/true); },
+              fails_with("norm is inf"));
+  EXPECT_TRUE(param.grad().isinf().all().item<bool>());
+}
+
+TEST(ClipGradValue, MergesRepeatedRowsFirst) {
+  const Tensor table = torch::zeros({3, 1}).requires_grad_();
+  torch::embedding(table, torch::tensor({0, 0, 0, 2}), -1, false, /*sparse=*/true).sum().backward();
+  optim::clip_grad_value_({table}, 2);
+  EXPECT_TRUE(close(table.grad().to_dense().flatten(), torch::tensor({2.0, 0.0, 1.0})));
+}
+
+template <typename Ours, typename Theirs, typename Options>
+void expect_resumes(const Options& options) {
+  const Tensor first = ones_parameter(5);
+  first.mutable_grad() = torch::randn_like(first);
+  Theirs theirs(std::vector{first}, options);
+  theirs.step();
+  std::stringstream file;
+  torch::save(theirs, file);
+
+  const Tensor second = first.detach().clone().requires_grad_();
+  second.mutable_grad() = first.mutable_grad() = torch::randn_like(first);
+  Ours ours({second});
+  torch::load(ours, file);
+  theirs.step();
+  ours.step();
+  EXPECT_TRUE(close(second, first));
+}
+
+TEST(LazyOptimizers, GoOnFromTheStateOfLibTorchs) {
+  expect_resumes<optim::LazyAdam, torch::optim::AdamW>(torch::optim::AdamWOptions(0.1).weight_decay(0.5));
+  expect_resumes<optim::LazyAdam, torch::optim::Adam>(torch::optim::AdamOptions(0.1));
+  expect_resumes<optim::LazyAdagrad, torch::optim::Adagrad>(torch::optim::AdagradOptions(0.1).lr_decay(0.5));
+}
+
 }  // namespace
 }  // namespace sampled::test

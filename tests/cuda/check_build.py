@@ -4,7 +4,15 @@ import torch
 
 import torch_sampled
 
-OPS = ["_draw", "_sampled_loss", "_sampled_loss_backward", "_lazy_adam_rows", "_lazy_adagrad_rows"]
+OPS = [
+    "_draw",
+    "_sampled_loss",
+    "_sampled_scores",
+    "_sum_samples",
+    "_sampled_backward",
+    "_lazy_adam_rows",
+    "_lazy_adagrad_rows",
+]
 
 missing = [
     name

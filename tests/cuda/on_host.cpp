@@ -1,4 +1,4 @@
-// Stands in for csrc/cuda/device.cpp and the .cu files, so that `pytest --kernels=cuda-on-host` can run the
+// Stands in for csrc/cuda/device.cpp and the .cu files, so that `pytest --cuda-on-host` can run the
 // CUDA ops and the bodies of their kernels on CPU tensors. Loops run backwards, because a kernel must not
 // rely on the order of its items.
 #include "cuda/device.h"

@@ -11,6 +11,7 @@ from torch_sampled import functional as sampled
 
 SAMPLED = ["sampled_softmax_loss", "importance_sampled_loss", "nce_loss", "negative_sampling_loss"]
 LOSSES = [*SAMPLED, "full_cross_entropy"]
+SOFTMAX = ["sampled_softmax_loss", "importance_sampled_loss", "full_cross_entropy"]
 IGNORE = -100
 
 
@@ -32,6 +33,11 @@ class Problem:
     reduction: str = "mean"
     ignore_index: int = IGNORE
     sparse: bool = False
+    softcap: float | None = None
+    label_smoothing: float = 0.0
+    z_loss: float = 0.0
+    class_weight: torch.Tensor | None = None
+    target_weight: torch.Tensor | None = None
 
     def but(self, **changes):
         return dataclasses.replace(self, **changes)
@@ -59,7 +65,15 @@ def arguments(name, p):
     keywords = ["reduction", "ignore_index", "sparse", "temperature", "cosine", "exclude"]
     keywords += ["remove_hits"] if name not in ("importance_sampled_loss", "full_cross_entropy") else []
     keywords += ["pos_weight"] if name == "negative_sampling_loss" else []
+    keywords += ["softcap", "label_smoothing", "z_loss", "class_weight", "target_weight"] if name in SOFTMAX else []
     return (p.input, p.weight, p.bias, p.target, *positional), {key: getattr(p, key) for key in keywords}
+
+
+def private_arguments(p):
+    """The operands of the private ops, and the other arguments of _sampled_loss for a sampled softmax."""
+    operands = p.input, p.weight, p.bias, p.cosine, p.target[:, None], p.ignore_index
+    objective = p.exclude, 0.0, [0.0, 0.0], None, None, 1, False
+    return operands, (*objective, p.samples, p.sample_log_q, None, None, False, True)
 
 
 def ours(name, p):
@@ -104,31 +118,51 @@ def pair_mask(name, p):
 def formula(name, p):
     s, target, excluded = _rows(p)
     counted = target != p.ignore_index
-    s_target = s.gather(1, target.masked_fill(~counted, 0))
+    target = target.masked_fill(~counted, 0)
+    if name in SOFTMAX and p.softcap is not None:
+        s = p.softcap * (s / p.softcap).tanh()
+    shares = counted / counted.sum(1, keepdim=True).clamp(min=1).double()
+    divisor = counted.any(1).sum()
+
+    samples, mask = pair_mask(name, p)
+    log_q = torch.zeros_like(samples)
     if name == "full_cross_entropy":
-        losses = s.masked_fill(excluded, -math.inf).logsumexp(1, keepdim=True) - s_target
+        samples, mask, log_q = (
+            torch.arange(s.size(1), device=s.device).expand_as(s),
+            ~excluded[:, None],
+            s.new_zeros(()),
+        )
+    elif name != "negative_sampling_loss" and p.sample_log_q is not None:
+        log_q = _by_row(p.sample_log_q, len(s))
+    s_samples, z_target = s.gather(1, samples.clamp(min=0)), s.gather(1, target)
+    z = s_samples - log_q
+    if name in ("sampled_softmax_loss", "nce_loss") and p.target_log_q is not None:
+        z_target = z_target - p.target_log_q.reshape(target.shape)
+    if name == "nce_loss" and p.log_z is not None:
+        z, z_target = z - p.log_z.reshape(-1, 1), z_target - p.log_z.reshape(-1, 1)
+    # A large finite number stands for -inf, whose derivatives would be NaN.
+    z = torch.where(mask, z[:, None], -1e30).expand(-1, target.size(1), -1)
+
+    if name in SOFTMAX:
+        log_z = (torch.cat([z_target[..., None], z], 2) if name == "sampled_softmax_loss" else z).logsumexp(2)
+        log_z = log_z.masked_fill(~counted, 0)
+        weights = torch.ones(s.size(1), dtype=s.dtype, device=s.device) if p.class_weight is None else p.class_weight
+        own = weights[target] * (shares if p.target_weight is None else p.target_weight.reshape(target.shape) * counted)
+        if p.class_weight is not None and p.target_weight is None:
+            divisor = own.sum()
+        # Smoothing is over all classes that stay, hits too, and a sample stands for 1 / Q of them.
+        stays = (samples >= 0) & ~excluded.gather(1, samples.clamp(min=0)) & ~s_samples.isneginf()
+        spread = (weights[samples.clamp(min=0)] / len(weights) / log_q.exp()).where(stays, 0)
+        smooth = (spread[:, None] * (log_z[..., None] - s_samples.where(stays, 0)[:, None])).sum(2)
+        losses = (1 - p.label_smoothing) * own * (log_z - z_target)
+        losses = losses + shares * (p.label_smoothing * smooth + p.z_loss * log_z**2)
     else:
-        samples, mask = pair_mask(name, p)
-        z, z_target = s.gather(1, samples.clamp(min=0)), s_target
-        if name != "negative_sampling_loss" and p.sample_log_q is not None:
-            z = z - _by_row(p.sample_log_q, len(s))
-        if name in ("sampled_softmax_loss", "nce_loss") and p.target_log_q is not None:
-            z_target = z_target - p.target_log_q.reshape(target.shape)
-        if name == "nce_loss" and p.log_z is not None:
-            z, z_target = z - p.log_z.reshape(-1, 1), z_target - p.log_z.reshape(-1, 1)
-        # A large finite number stands for -inf, whose derivatives would be NaN.
-        z = torch.where(mask, z[:, None], -1e30)
-        if name == "sampled_softmax_loss":
-            losses = torch.cat([z_target[..., None], z], 2).logsumexp(2) - z_target
-        elif name == "importance_sampled_loss":
-            losses = z.logsumexp(2) - z_target
-        else:
-            pos_weight = p.pos_weight if name == "negative_sampling_loss" else 1
-            losses = -pos_weight * F.logsigmoid(z_target) - F.logsigmoid(-z).sum(2)
-    rows = losses.masked_fill(~counted, 0).sum(1) / counted.sum(1).clamp(min=1)
+        pos_weight = p.pos_weight if name == "negative_sampling_loss" else 1
+        losses = shares * (-pos_weight * F.logsigmoid(z_target) - F.logsigmoid(-z).sum(2))
+    rows = losses.masked_fill(~counted, 0).sum(1)
     if p.reduction == "none":
         return rows.reshape(p.input.shape[:-1])
-    return rows.sum() / (counted.any(1).sum().clamp(min=1) if p.reduction == "mean" else 1)
+    return rows.sum() / (divisor if p.reduction == "mean" and divisor > 0 else 1)
 
 
 def value_and_gradients(compute, name, p, dense=True):
@@ -212,4 +246,9 @@ def random_problem(seed, dtype, small=False):
         reduction=choose(["mean", "sum", "none"]),
         ignore_index=ignore_index,
         sparse=choose([False, True]),
+        softcap=choose([None, None, 1.5]),
+        label_smoothing=choose([0.0, 0.0, 0.2]),
+        z_loss=choose([0.0, 0.0, 0.1]),
+        class_weight=choose([None, None, torch.rand(classes, generator=generator, dtype=torch.float64)]),
+        target_weight=choose([None, None, torch.rand(target.shape, generator=generator, dtype=torch.float64)]),
     )

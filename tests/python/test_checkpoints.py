@@ -3,6 +3,7 @@
 Running this file stores a new release's checkpoints. Old ones are never rewritten.
 """
 
+import json
 import os
 import subprocess
 from pathlib import Path
@@ -42,6 +43,25 @@ def test_stored_checkpoints_load(release):
         torch.testing.assert_close(fingerprint(layer, optimizer), expected)
 
 
+@pytest.mark.parametrize("release", ["0.1"])
+def test_stored_pickles_give_their_losses_and_go_on_training(release):
+    stored = torch.load(STORED / release / "pickles.pt", weights_only=False)
+    assert len(stored) >= 16
+    for name, (layer, sampled_loss, exact_loss) in stored.items():
+        assert seeded_loss(layer).item() == pytest.approx(sampled_loss, abs=1e-5), name
+        assert seeded_loss(layer.eval()).item() == pytest.approx(exact_loss, abs=1e-5), name
+        train(layer.train(), ts.optim.LazyAdam(layer.parameters(), 0.1), 1)
+        assert seeded_loss(layer.eval()).item() != pytest.approx(exact_loss, abs=1e-5), name
+
+
+@pytest.mark.parametrize("release", ["0.1"])
+def test_released_schemas_still_fit(release):
+    for name, schema in json.loads((STORED / release / "schemas.json").read_text()).items():
+        assert getattr(torch.ops.sampled, name).default._schema.is_backward_compatible_with(
+            torch._C.parse_schema(schema)
+        )
+
+
 def test_cpp_trains_to_the_same_loss_from_one_seed_and_loads_our_checkpoints(root, tmp_path):
     for name in [*LAYERS, "ess_rule"]:
         torch.manual_seed(3)
@@ -69,3 +89,8 @@ if __name__ == "__main__":
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / "python.pt").open("xb") as file:
         torch.save(checkpoints, file)
+    layers = {name: trained(name, temperature=0.5) for name in [*LAYERS, "ess_rule"]}
+    losses = {name: [seeded_loss(layer.train(mode)).item() for mode in (False, True)] for name, layer in layers.items()}
+    torch.save({name: (layer, *losses[name][::-1]) for name, layer in layers.items()}, folder / "pickles.pt")
+    schemas = {name: str(getattr(torch.ops.sampled, name).default._schema) for name in ts.functional.__all__}
+    (folder / "schemas.json").write_text(json.dumps(schemas, indent=1))

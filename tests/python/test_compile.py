@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from reference import LOSSES, arguments, make_problem
+from reference import LOSSES, arguments, make_problem, private_arguments
 from torch.library import opcheck
 from zoo import COUNTS, KINDS, LAYERS, TEXT, V, make_batch, make_layer
 
@@ -26,6 +26,7 @@ def test_opcheck_of_the_losses(name, everything):
         p = p.but(
             sparse=True, cosine=True, temperature=torch.tensor(0.5), exclude=p.target.roll(1)[:, None], reduction="none"
         )
+        p = p.but(softcap=2.0, label_smoothing=0.1, z_loss=0.1, class_weight=p.bias.exp(), target_weight=p.target_log_q)
     p = p.but(**{key: value.requires_grad_() for key, value in p.leaves(name).items()})
     opcheck(getattr(ops, name).default, *arguments(name, p))
 
@@ -37,6 +38,8 @@ def test_opcheck_of_the_other_ops():
     opcheck(ops.target_rank.default, (*table, p.target))
     opcheck(ops.sample_diagnostics.default, (*table, p.samples, p.sample_log_q))
     opcheck(ops.importance_weights.default, (*table, p.samples, p.sample_log_q))
+    leaves = [tensor.detach().requires_grad_() for tensor in table]
+    opcheck(ops.sampled_scores.default, (*leaves, p.samples), {"cosine": True, "sparse": True})
     opcheck(ops.alias_table.default, (COUNTS,))
     opcheck(ops.sample_unigram.default, (TEXT, *ops.alias_table(COUNTS), 5), {"groups": 2})
     opcheck(ops.sample_log_uniform.default, (TEXT, V, 5), {"unique": True})
@@ -45,33 +48,15 @@ def test_opcheck_of_the_other_ops():
 
 def test_the_meta_kernels_describe_the_real_ones():
     p = make_problem()
-    target, utils = p.target[:, None], ("test_schema", "test_faketensor")
-    forward = (
-        2,
-        p.input,
-        p.weight,
-        p.bias,
-        target,
-        p.samples,
-        None,
-        None,
-        None,
-        None,
-        False,
-        False,
-        1.0,
-        1,
-        -100,
-        True,
-    )
-    opcheck(ops._sampled_loss.default, forward, test_utils=utils)
-    loss, *saved = ops._sampled_loss(*forward)
+    (operands, rest), utils = private_arguments(p), ("test_schema", "test_faketensor")
+    opcheck(ops._sampled_loss.default, (*operands, *rest), test_utils=utils)
+    loss, *saved = ops._sampled_loss(*operands, *rest)
     for layout in (0, 2):
-        backward = (loss, p.input, p.weight, p.bias, target, p.samples, *saved, False, False, -100, layout, [True] * 4)
-        opcheck(ops._sampled_loss_backward.default, backward, test_utils=utils)
-    by_column, scalar = p.input.T.contiguous().T, torch.tensor(2.0)
-    opcheck(ops._scale_input.default, (by_column, scalar, True), test_utils=utils)
-    opcheck(ops._scale_input_backward.default, (by_column, by_column, scalar, p.target > 9, True), test_utils=utils)
+        opcheck(ops._sampled_backward.default, (*operands, *saved, loss, layout, [True] * 3), test_utils=utils)
+    by_column = p.input.T.contiguous().T
+    scaling = by_column, torch.tensor(2.0), p.target > 9, True, "op"
+    opcheck(ops._scale_input.default, scaling, test_utils=utils)
+    opcheck(ops._scale_input_backward.default, (*scaling, by_column), test_utils=utils)
     state = [torch.ones_like(p.weight) for _ in range(4)]
     opcheck(ops._lazy_adam_rows.default, (*state[:3], None, state[3], 1, 0.1, 0.9, 0.9, 1e-8, 0.0), test_utils=utils)
     opcheck(ops._lazy_adagrad_rows.default, (*state[:2], None, state[3], 1, 0.1, 1e-8, 0.0, False), test_utils=utils)
@@ -151,3 +136,79 @@ def test_export_with_any_number_of_rows(name, training):
         torch.manual_seed(1)
         losses.append(module(input, target, context=context))
     torch.testing.assert_close(*losses)
+
+
+@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("training", [False, True])
+def test_an_exported_layer_trains_after_its_decomposition(name, training):
+    layer = make_layer(name, cosine=True, learn_temperature=True).train(training)
+    input, target, _ = make_batch()
+    module = torch.export.export(layer, (input, target)).run_decompositions().module()
+    gradients = []
+    for each in (layer, module):
+        torch.manual_seed(1)
+        leaves = {"input": input.clone().requires_grad_(), **dict(each.named_parameters())}
+        found = torch.autograd.grad(each(leaves["input"], target), list(leaves.values()), allow_unused=True)
+        gradients.append(dict(zip(leaves, found, strict=True)))
+    torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize(
+    ("name", "backend"), [("softmax", "inductor"), ("mixture", "aot_eager"), ("tiled", "aot_eager")]
+)
+@pytest.mark.parametrize("budget", [0.0, 0.5])
+def test_a_recomputed_draw_is_that_of_the_forward_pass(name, backend, budget):
+    layer, (input, target, _) = make_layer(name), make_batch()
+    with (
+        torch._functorch.config.patch(activation_memory_budget=budget),
+        torch._inductor.config.patch(fallback_random=True),
+    ):
+        gradients = []
+        for module in (layer, torch.compile(layer, fullgraph=True, backend=backend)):
+            torch.manual_seed(1)
+            gradients.append(torch.autograd.grad(module(input, target), layer.weight))
+    torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.skipif(not hasattr(torch.autograd.graph, "region_activation_memory_budget"), reason="needs a newer torch")
+def test_the_same_holds_under_the_budget_of_a_region():
+    layer, (input, target, _) = make_layer("softmax"), make_batch()
+
+    def loss():
+        with torch.autograd.graph.region_activation_memory_budget(0.0):
+            return layer(input, target)
+
+    gradients = []
+    for each in (lambda: layer(input, target), torch.compile(loss, fullgraph=True, backend="aot_eager")):
+        torch.manual_seed(1)
+        gradients.append(torch.autograd.grad(each(), layer.weight))
+    torch.testing.assert_close(*gradients)
+
+
+def test_a_layer_compiles_inside_a_checkpoint():
+    layer, (input, target, _) = make_layer("log_uniform"), make_batch()
+
+    def loss(input):
+        return torch.utils.checkpoint.checkpoint(layer, input, target, use_reentrant=False)
+
+    gradients = []
+    for each in (loss, torch.compile(loss, fullgraph=True, backend="aot_eager")):
+        torch.manual_seed(1)
+        gradients.append(torch.autograd.grad(each(input), layer.weight))
+    torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda layer, batch: torch.compile(layer, fullgraph=True, backend="aot_eager"),
+        lambda layer, batch: torch.export.export(layer, batch).module(),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The tensor attributes")
+def test_a_graph_is_made_from_the_state_as_it_was_last_written(make):
+    layer, batch = make_layer("negative").eval(), make_batch()[:2]
+    expected = copy.deepcopy(layer)
+    expected.sampler.counts = COUNTS.flip(0)
+    layer.state_dict()["sampler.counts"].copy_(COUNTS.flip(0))
+    torch.testing.assert_close(make(layer, batch)(*batch), expected(*batch))

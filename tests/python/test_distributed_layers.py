@@ -329,16 +329,16 @@ def bad_calls(rank):
     part = ShardedSampledSoftmaxLoss(D, [1, 2, 3], 4)
     input, target = torch.randn(2, D), torch.tensor([0, 5])
     for arguments, match in [
-        ((input, torch.tensor([0, 6])), r"rank 1: target .*\[0, 6\).* 6"),
-        ((input, torch.tensor([-1, 0])), "rank 1: target .* -1"),
-        ((input, target.float()), "rank 1: target must be int32 or int64"),
+        ((input, torch.tensor([0, 6])), r"rank 1: target: .* 6, .*\[0, 6\)"),
+        ((input, torch.tensor([-1, 0])), "rank 1: target: .* -1"),
+        ((input, target.float()), "rank 1: target: .* int64 or int32"),
         ((input, target[:, None]), "rank 1: the shape of target"),
         ((input[:, 1:], target), "rank 1: the shape of input"),
         ((input.double(), target), "rank 1: input .*float64"),
     ]:
         with refused(match):
             part(*on_one(arguments, (input, target)))
-    with refused(r"rank 1: samples .* 6"):
+    with refused(r"rank 1: samples: .* 6"):
         part(input, target, ts.Candidates(torch.tensor([5 + rank]), torch.zeros(1), torch.zeros(2)))
     with refused("same call.*checksum"):
         part(input, target, ts.Candidates(torch.tensor([rank]), torch.zeros(1), torch.zeros(2)))

@@ -36,6 +36,26 @@ def test_a_pages_python_runs(page):
     assert names["loss"].isfinite().all()
 
 
+def test_the_losses_built_on_scores_equal_their_definitions():
+    names = {}
+    for snippet in snippets("docs/losses.md", "python"):
+        exec(snippet, names)
+    scores = names["input"] @ names["weight"].T
+    own = scores.gather(1, names["target"][:, None])
+    others = scores.gather(1, names["drawn"].samples.repeat_interleave(128, 0))
+    hardness = (others.exp() / others.exp().sum(1, keepdim=True)).detach()
+    for name, expected in {
+        "bpr": (others - own).exp().log1p().mean(),
+        "margin": torch.nn.functional.margin_ranking_loss(own.expand_as(others), others, torch.ones_like(others), 1.0),
+        "adversarial": ((-own[:, 0]).exp().log1p() + (hardness * others.exp().log1p()).sum(1)).mean(),
+    }.items():
+        gradients = (
+            torch.autograd.grad(x, names["weight"], retain_graph=True)[0].to_dense() for x in (names[name], expected)
+        )
+        torch.testing.assert_close(names[name], expected)
+        torch.testing.assert_close(*gradients)
+
+
 def test_the_reference_names_everything_public():
     text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     modules = (ts, ts.functional, ts.optim, ts.monte_carlo, torch_sampled.distributed)

@@ -10,7 +10,6 @@ from torch import nn
 import torch_sampled as ts
 from torch_sampled import functional as sampled
 
-ANY_ERROR = (RuntimeError, ValueError, IndexError)
 P = make_problem(rows=12, features=8, classes=30, groups=3, samples=6)
 ONE = torch.tensor([0])
 
@@ -21,65 +20,81 @@ def with_first(ids, value):
 
 @pytest.mark.parametrize("name", LOSSES)
 @pytest.mark.parametrize(
-    ("change", "message"),
+    ("change", "error", "message"),
     [
-        ({"input": P.input[:, :7]}, r"input must have the shape \[\.\.\., 8\].*\[12, 7\]"),
-        ({"input": P.input.double()}, "input is Double but weight is Float"),
-        ({"input": P.input.long()}, "input must be float32.*Long"),
-        ({"input": P.input.to("meta")}, "input is on meta"),
-        ({"input": P.input.to_sparse()}, "input must be a dense tensor"),
-        ({"weight": P.weight[0]}, r"weight must have the shape \[V, D\]"),
-        ({"weight": P.weight[:0]}, r"weight must have the shape.*\[0, 8\]"),
-        ({"weight": P.weight[:1].expand(2**31, 8), "bias": None}, "classes is 2147483648, but the limit"),
-        ({"bias": P.bias[:29]}, r"bias must have the shape.*30.*\[29\]"),
-        ({"bias": P.bias.to("meta")}, "bias is on meta"),
-        ({"target": P.target[:11]}, r"target must have.*\[12\].*\[11\]"),
-        ({"target": P.target.float()}, "target must hold class ids.*Float"),
-        ({"target": with_first(P.target, 30)}, r"target holds 30.*\[0, 30\)"),
-        ({"target": with_first(P.target, -1)}, "target holds -1"),
-        ({"exclude": torch.full((12, 1), 30)}, "exclude holds 30"),
-        ({"exclude": torch.zeros(11, 1, dtype=torch.long)}, r"exclude must have.*\[11, 1\]"),
-        ({"reduction": "average"}, "reduction must be.*average"),
-        ({"temperature": 0.0}, "temperature must be above 0"),
-        ({"temperature": math.nan}, "temperature must be above 0"),
-        ({"temperature": torch.ones(2)}, "temperature must be a scalar"),
+        ({"input": P.input[:, :7]}, RuntimeError, r"input must have the shape \[\.\.\., 8\].*\[12, 7\]"),
+        ({"input": P.input.double()}, RuntimeError, "input is Double but weight is Float"),
+        ({"input": P.input.long()}, RuntimeError, "input must be float32.*Long"),
+        ({"input": P.input.to("meta")}, RuntimeError, "input is on meta"),
+        ({"input": P.input.to_sparse()}, RuntimeError, "input must be a dense tensor"),
+        ({"weight": P.weight[0]}, RuntimeError, r"weight must have the shape \[V, D\]"),
+        ({"weight": P.weight[:0]}, RuntimeError, r"weight must have the shape.*\[0, 8\]"),
+        ({"weight": P.weight[:1].expand(2**31, 8), "bias": None}, RuntimeError, "classes is 2147483648, but the limit"),
+        ({"bias": P.bias[:29]}, RuntimeError, r"bias must have the shape.*30.*\[29\]"),
+        ({"bias": P.bias.to("meta")}, RuntimeError, "bias is on meta"),
+        ({"target": P.target[:11]}, RuntimeError, r"target must have.*\[12\].*\[11\]"),
+        ({"target": P.target.float()}, RuntimeError, "target must hold class ids.*Float"),
+        ({"target": with_first(P.target, 30)}, IndexError, r"target holds 30.*\[0, 30\)"),
+        ({"target": with_first(P.target, -1)}, IndexError, "target holds -1"),
+        ({"exclude": torch.full((12, 1), 30)}, IndexError, "exclude holds 30"),
+        ({"exclude": torch.zeros(11, 1, dtype=torch.long)}, RuntimeError, r"exclude must have.*\[11, 1\]"),
+        ({"reduction": "average"}, ValueError, "reduction must be.*average"),
+        ({"temperature": 0.0}, RuntimeError, "temperature must be above 0"),
+        ({"temperature": math.nan}, RuntimeError, "temperature must be above 0"),
+        ({"temperature": torch.ones(2)}, RuntimeError, "temperature must be a scalar"),
     ],
 )
-def test_bad_arguments_of_every_loss(name, change, message):
-    with pytest.raises(ANY_ERROR, match=f"{name}: .*{message}"):
+def test_bad_arguments_of_every_loss(name, change, error, message):
+    with pytest.raises(error, match=f"{name}: .*{message}"):
         ours(name, P.but(**change))
 
 
 @pytest.mark.parametrize("name", SAMPLED)
 @pytest.mark.parametrize(
-    ("samples", "message"),
+    ("samples", "error", "message"),
     [
-        (with_first(P.samples, 30), "samples holds 30"),
-        (with_first(P.samples, -2), "samples holds -2"),
-        (with_first(P.samples, 2**32), "samples holds 4294967296"),
-        (P.samples.float(), "samples must hold class ids"),
-        (P.samples[None], "samples must have the shape"),
-        (P.samples[:0], "samples must have the shape"),
-        (ONE.expand(2**40), "the limit is"),
+        (with_first(P.samples, 30), IndexError, "samples holds 30"),
+        (with_first(P.samples, -2), IndexError, "samples holds -2"),
+        (with_first(P.samples, 2**32), IndexError, "samples holds 4294967296"),
+        (P.samples.float(), RuntimeError, "samples must hold class ids"),
+        (P.samples[None], RuntimeError, "samples must have the shape"),
+        (P.samples[:0], RuntimeError, "samples must have the shape"),
+        (ONE.expand(2**40), RuntimeError, "the limit is"),
     ],
 )
-def test_bad_samples(name, samples, message):
-    with pytest.raises(ANY_ERROR, match=f"{name}: .*{message}"):
+def test_bad_samples(name, samples, error, message):
+    with pytest.raises(error, match=f"{name}: .*{message}"):
         ours(name, P.but(samples=samples, sample_log_q=None))
 
 
 @pytest.mark.parametrize(
-    ("name", "change", "message"),
+    ("name", "change", "error", "message"),
     [
-        ("nce_loss", {"sample_log_q": P.sample_log_q[0]}, "sample_log_q must have the shape of samples"),
-        ("nce_loss", {"sample_log_q": with_first(P.sample_log_q, -math.inf)}, "sample_log_q is -inf"),
-        ("nce_loss", {"target_log_q": P.target_log_q[:3]}, "target_log_q must have the shape of target"),
-        ("nce_loss", {"log_z": torch.zeros(5)}, "log_z must be a scalar"),
-        ("negative_sampling_loss", {"pos_weight": -1.0}, "pos_weight"),
+        ("nce_loss", {"sample_log_q": P.sample_log_q[0]}, RuntimeError, "sample_log_q must have the shape of samples"),
+        ("nce_loss", {"sample_log_q": with_first(P.sample_log_q, -math.inf)}, RuntimeError, "sample_log_q is -inf"),
+        ("nce_loss", {"target_log_q": P.target_log_q[:3]}, RuntimeError, "target_log_q must have the shape of target"),
+        ("nce_loss", {"log_z": torch.zeros(5)}, RuntimeError, "log_z must be a scalar"),
+        ("sampled_softmax_loss", {"softcap": 0.0}, ValueError, "softcap must be finite and above 0"),
+        ("importance_sampled_loss", {"z_loss": math.nan}, ValueError, "z_loss must be finite and at least 0"),
+        ("full_cross_entropy", {"label_smoothing": 1.5}, ValueError, "label_smoothing must be from 0 to 1"),
+        (
+            "full_cross_entropy",
+            {"class_weight": torch.ones(29)},
+            RuntimeError,
+            r"class_weight must have the shape \[30\]",
+        ),
+        (
+            "full_cross_entropy",
+            {"target_weight": torch.ones(11)},
+            RuntimeError,
+            "target_weight must have the shape of target",
+        ),
+        ("full_cross_entropy", {"class_weight": P.bias, "target": P.target + 30}, IndexError, "target holds"),
+        ("negative_sampling_loss", {"pos_weight": -1.0}, ValueError, "pos_weight"),
     ],
 )
-def test_bad_arguments_of_one_loss(name, change, message):
-    with pytest.raises(ANY_ERROR, match=message):
+def test_bad_arguments_of_one_loss(name, change, error, message):
+    with pytest.raises(error, match=message):
         ours(name, P.but(**change))
 
 
@@ -96,6 +111,7 @@ def test_bad_k(k):
         ts.LogUniformSampler(4),
         ts.UnigramSampler([1, 2, 3, 4]),
         ts.LearnedUnigramSampler(4),
+        ts.TiledSampler(ts.UniformSampler(4)),
         ts.InBatchSampler([1, 2, 3, 4]),
         ts.MixtureSampler([ts.UniformSampler(4), ts.InBatchSampler(num_classes=4)]),
         ts.NGramSampler([0, 1, 2, 3], 4),
@@ -104,19 +120,19 @@ def test_bad_k(k):
     ids=lambda sampler: type(sampler).__name__,
 )
 def test_bad_arguments_of_every_sampler(sampler):
-    for target, size, groups, message in [
-        (torch.tensor([4]), 2, 1, "4"),
-        (torch.tensor([-1]), 2, 1, "-1"),
-        (ONE.float(), 2, 1, "class ids"),
-        (ONE, 0, 1, "num_samples"),
-        (ONE, 2, 0, "groups"),
-        (ONE, 2**40, 1, "limit"),
-        (ONE, 2, 2**40, "limit|groups"),
+    for target, size, groups, error, message in [
+        (torch.tensor([4]), 2, 1, IndexError, r"holds 4, which is .* a class in \[0, 4\)"),
+        (torch.tensor([-1]), 2, 1, IndexError, r"holds -1, which is .* a class in \[0, 4\)"),
+        (ONE.float(), 2, 1, RuntimeError, "must hold class ids as int64 or int32, but it is Float"),
+        (ONE, 0, 1, RuntimeError, "num_samples .*must be at least 1"),
+        (ONE, 2, 0, RuntimeError, "groups must be at least 1"),
+        (ONE, 2**40, 1, RuntimeError, "but the limit is 2147483647"),
+        (ONE, 2, 2**40, RuntimeError, "but the limit is 2147483647"),
     ]:
-        with pytest.raises(ANY_ERROR, match=message):
+        with pytest.raises(error, match=message):
             sampler(target, size, groups=groups, context=ONE[None])
     for classes in (4, -1):
-        with pytest.raises(IndexError, match=f"class {classes} is outside"):
+        with pytest.raises(IndexError, match=f"classes holds {classes}, which is not a class"):
             sampler.log_prob(torch.tensor([classes]))
 
 
@@ -144,6 +160,10 @@ def test_a_target_that_cannot_be_drawn(kind):
         ({"group_size": 0}, "group_size"),
         ({"reduction": "avg"}, "reduction"),
         ({"temperature": -1.0}, "temperature"),
+        ({"softcap": -1.0}, "softcap"),
+        ({"label_smoothing": 2}, "label_smoothing"),
+        ({"z_loss": -1}, "z_loss"),
+        ({"class_weight": torch.ones(3)}, r"class_weight must be a tensor \[4\]"),
         ({"embedding": nn.Embedding(5, 2)}, r"embedding.*\(4, 2\).*\(5, 2\)"),
         ({"embedding": nn.Embedding(4, 2, max_norm=1)}, "max_norm"),
         ({"sampler": [1, 2]}, "sampler"),

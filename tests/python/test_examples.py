@@ -86,8 +86,10 @@ def test_bad_input_ends_with_its_cause(text, tmp_path):
 
 
 def test_the_tied_gru_learns_and_plots(tmp_path):
-    output = run(sys.executable, ROOT / "examples/tied_gru.py", "--seconds", 1, cwd=tmp_path)
-    assert len(re.findall(r"softmax: perplexity \d+\.\d", output)) == 2
+    output = run(sys.executable, ROOT / "examples/tied_gru.py", "--steps", 32, cwd=tmp_path)
+    perplexities = re.findall(r"softmax: perplexity (\d+\.\d), from (\d+\.\d)", output)
+    assert len(perplexities) == 2
+    assert all(float(last) < 0.9 * float(first) for last, first in perplexities)
     assert (tmp_path / "tied_gru.png").stat().st_size > 5000
 
 

@@ -6,7 +6,16 @@ import math
 import pytest
 import torch
 from other_kernels import PORTABLE, on_the_cpu, ops_with_kernel
-from reference import IGNORE, LOSSES, SAMPLED, assert_matches_formula, make_problem, ours, value_and_gradients
+from reference import (
+    IGNORE,
+    LOSSES,
+    SAMPLED,
+    assert_matches_formula,
+    make_problem,
+    ours,
+    private_arguments,
+    value_and_gradients,
+)
 
 import torch_sampled as ts
 
@@ -45,7 +54,7 @@ def test_every_op_with_a_cpu_kernel_has_one_for_any_device():
 def test_only_the_other_kernels_multiply_through_aten_and_they_do_so_in_chunks(name, pytestconfig):
     def products():
         calls = aten_calls(lambda: ours(name, make_problem(700, 16, 3000, 1, 600)))
-        return calls.count("aten::bmm") + calls.count("aten::mm")
+        return sum(map(calls.count, ["aten::bmm", "aten::baddbmm", "aten::mm"]))
 
     if not (pytestconfig.option.portable or pytestconfig.option.cuda_on_host):
         assert products() == 0
@@ -74,14 +83,21 @@ def test_autocast_does_not_reach_inside(name, other):
 
 @pytest.mark.parametrize("groups", [48, 2])
 @pytest.mark.parametrize("ignored", [slice(0, 40), slice(None)])
-def test_padded_sparse_gradients_equal_the_fused_ones(groups, ignored, other):
-    p = make_problem(48, 8, 500, groups)
+@pytest.mark.parametrize("fused_first", [False, True])
+def test_one_back_end_scatters_the_coefficients_of_another(groups, ignored, fused_first, other):
+    p = make_problem(48, 8, 500, groups, 12)
     p.target[ignored] = IGNORE
-    batch = p.input, p.weight, p.bias, p.target[:, None], p.samples
-    _, *saved = fused(ops._sampled_loss, 0, *batch, None, None, None, None, False, False, 1.0, 1, IGNORE, True)
-    arguments = torch.tensor(2.0), *batch, *saved, False, False, IGNORE, 2, [True] * 4
-    expected = fused(ops._sampled_loss_backward, *arguments)
-    torch.testing.assert_close(ops._sampled_loss_backward(*moved(arguments, other)), expected, check_device=False)
+    p.samples[:, 1], p.samples[:, 4::2] = -1, p.samples[:, :1]
+    operands, rest = private_arguments(p.but(exclude=p.samples[:1, 3:4].expand(48, 1)))
+
+    def run(op, on_fused, *arguments):
+        return moved(fused(op, *arguments) if on_fused else op(*moved(arguments, other)), "cpu")
+
+    def gradients(forward_fused, backward_fused):
+        _, *saved = run(ops._sampled_loss, forward_fused, *operands, *rest)
+        return run(ops._sampled_backward, backward_fused, *operands, *saved, torch.tensor(2.0), 2, [True] * 3)
+
+    torch.testing.assert_close(gradients(fused_first, not fused_first), gradients(True, True))
 
 
 @pytest.mark.parametrize(
@@ -130,6 +146,14 @@ def test_one_seed_gives_the_draws_of_the_fused_kernel(distribution, unique, grou
     target = torch.randint(300, (1001, 2)).masked_fill(torch.rand(1001, 2) < 0.2, IGNORE)
     arguments = torch.randint(2**62, (1,)), target, *DISTRIBUTIONS[distribution], size, groups, unique, True, IGNORE, 3
     actual, expected = ops._draw(*moved(arguments, other)), fused(ops._draw, *arguments)
+    torch.testing.assert_close(actual, expected, rtol=1e-12, atol=1e-12, check_device=False)
+
+
+@pytest.mark.parametrize(("groups", "size"), [(1, 20), (16, 20), (16, 60), (3, 280), (2, 310)])
+def test_one_seed_gives_the_tiles_of_the_fused_kernel(groups, size, other):
+    tables = ops._tiling_tables(DISTRIBUTIONS["unigram"][3])
+    arguments = torch.randint(2**62, (1,)), torch.tensor([IGNORE, *range(300)]), *tables, size, groups, IGNORE, 3
+    actual, expected = ops._draw_tiled(*moved(arguments, other)), fused(ops._draw_tiled, *arguments)
     torch.testing.assert_close(actual, expected, rtol=1e-12, atol=1e-12, check_device=False)
 
 

@@ -106,3 +106,19 @@ def test_thread_count_does_not_change_topk(set_threads):
         set_threads(threads)
         results.append(sampled.topk(p.input, p.weight, p.bias, 5, log_softmax=True))
     torch.testing.assert_close(*results, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("score", [0.0, -math.inf])
+def test_a_target_can_be_made_to_lose_every_tie(score, device):
+    table = (
+        torch.zeros(10, 4, device=device),
+        torch.ones(1000, 4, device=device),
+        torch.full((1000,), score, device=device),
+    )
+    target = torch.arange(10, device=device)
+    assert sampled.target_rank(*table, target).tolist() == list(range(10))
+    assert sampled.target_rank(*table, target, ties="worst").tolist() == [999] * 10
+    exclude = torch.tensor([0, 500], device=device)
+    assert sampled.target_rank(*table, target, ties="worst", exclude=exclude).tolist() == [998] + [997] * 9
+    with pytest.raises(ValueError, match='ties must be "index" or "worst", but it is best'):
+        sampled.target_rank(*table, target, ties="best")

@@ -15,7 +15,6 @@ from reference import (
     ours,
     pair_mask,
     random_problem,
-    scores,
     value_and_gradients,
 )
 
@@ -237,10 +236,24 @@ def test_each_gradient_alone_and_twice_is_the_same(name, groups, device):
 
 
 @every_loss
-def test_cosine_treats_zero_vectors_as_normalize_does(name, device):
-    p = make_problem(dtype=torch.float64, cosine=True).to(device)
+@both_paths
+def test_cosine_gives_a_vector_without_direction_no_gradient(name, groups, device):
+    p = make_problem(48, groups=groups, dtype=torch.float64, cosine=True).to(device)
     p.input[2], p.input[3], p.weight[p.target[4]] = 0, 1e-14, 0
-    assert_matches_formula(name, p)
+    expected = value_and_gradients(formula, name, p)
+    assert expected["weight"][p.target[4]].norm() > 1e8
+    expected["input"][2:4], expected["weight"][p.target[4]] = 0, 0
+    torch.testing.assert_close(value_and_gradients(ours, name, p), expected)
+
+
+@every_loss
+@pytest.mark.parametrize("shape", [(2,), (1, 1, 2), (4, 1, 2)])
+def test_exclusions_broadcast_over_rows(name, shape, device):
+    p = make_problem()
+    exclude = p.samples.flatten()[: math.prod(shape)].view(shape)
+    p = p.but(input=p.input.view(4, 3, -1), target=p.target.view(4, 3), target_log_q=None, exclude=exclude).to(device)
+    expected = value_and_gradients(formula, name, p.but(exclude=p.exclude.expand(4, 3, 2)))
+    torch.testing.assert_close(value_and_gradients(ours, name, p), expected, check_dtype=False, atol=1e-5, rtol=1e-4)
 
 
 @every_loss
@@ -258,21 +271,3 @@ def test_a_table_changed_before_backward_is_an_error(name):
     p.weight.add_(1)
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         loss.backward()
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_diagnostics_equal_the_formula(seed, device):
-    p = random_problem(seed, torch.float64).to(device)
-    p = p.but(target=torch.zeros_like(p.target), ignore_index=IGNORE, remove_hits=False)
-    samples, mask = pair_mask("importance_sampled_loss", p)
-    log_q = torch.zeros(1, 1, device=device) if p.sample_log_q is None else torch.atleast_2d(p.sample_log_q)
-    log_q = log_q[torch.arange(len(samples)) * len(log_q) // len(samples)]
-    r = (scores(p).gather(1, samples.clamp(min=0)) - log_q).exp() * mask[:, 0]
-
-    options = {"temperature": p.temperature, "cosine": p.cosine, "exclude": p.exclude}
-    ess, log_z = sampled.sample_diagnostics(p.input, p.weight, p.bias, p.samples, p.sample_log_q, **options)
-    weights = sampled.importance_weights(p.input, p.weight, p.bias, p.samples, p.sample_log_q, **options)
-    assert ess.shape == log_z.shape == weights.shape[:-1] == p.input.shape[:-1]
-    torch.testing.assert_close(ess.flatten(), r.sum(1) ** 2 / (r**2).sum(1))
-    torch.testing.assert_close(log_z.flatten(), r.sum(1).log())
-    torch.testing.assert_close(weights.reshape(r.shape), r / r.sum(1, keepdim=True))

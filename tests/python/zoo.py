@@ -17,6 +17,7 @@ SAMPLERS = {
     "learned_in_batch": lambda: ts.InBatchSampler(num_classes=V),
     "mixture": lambda: ts.MixtureSampler([ts.UniformSampler(V), ts.UnigramSampler(COUNTS)], [1, 3]),
     "in_batch_mixture": lambda: ts.MixtureSampler([ts.InBatchSampler(COUNTS), ts.LearnedUnigramSampler(V)]),
+    "tiled": lambda: ts.TiledSampler(ts.LearnedUnigramSampler(V)),
     "trigram": lambda: ts.NGramSampler(TEXT, V, 3, smoothing=1),
     "adaptive": lambda: ts.AdaptiveSampler(COUNTS),
     "adaptive_bigram": lambda: ts.AdaptiveSampler(COUNTS, 2),
@@ -65,3 +66,10 @@ def trained(name, **options):
     train(layer, ts.optim.LazyAdam(layer.parameters(), 0.1), 2)
     layer.zero_grad()
     return layer
+
+
+def fingerprint_of(layer):
+    """What a layer draws and what it predicts."""
+    context = make_batch()[2]
+    log_q = layer.sampler.log_prob(torch.arange(V).expand(16, V), context)
+    return seeded_loss(layer.train()).detach(), seeded_loss(layer.eval()).detach(), log_q

@@ -6,13 +6,15 @@ from torch_sampled import distributed, functional, monte_carlo, optim
 from torch_sampled._extension import version as __version__
 from torch_sampled._layers.base import SampledLoss
 from torch_sampled._layers.importance import ImportanceSampledLoss
-from torch_sampled._layers.losses import NCELoss, NegativeSamplingLoss, SampledSoftmaxLoss
+from torch_sampled._layers.logistic import NCELoss, NegativeSamplingLoss
+from torch_sampled._layers.softmax import SampledSoftmaxLoss
 from torch_sampled._runtime import instruction_set, release_scratch
 from torch_sampled._samplers.base import Sampler
 from torch_sampled._samplers.conditional import AdaptiveSampler, NGramSampler
 from torch_sampled._samplers.fixed import LogUniformSampler, UniformSampler, UnigramSampler
 from torch_sampled._samplers.learned import LearnedUnigramSampler
 from torch_sampled._samplers.mixture import InBatchSampler, MixtureSampler
+from torch_sampled._samplers.tiled import TiledSampler
 from torch_sampled.functional._sampling import Candidates
 
 cmake_prefix_path = str(_Path(__file__).parent)
@@ -32,6 +34,7 @@ __all__ = [
     "SampledLoss",
     "SampledSoftmaxLoss",
     "Sampler",
+    "TiledSampler",
     "UniformSampler",
     "UnigramSampler",
     "__version__",

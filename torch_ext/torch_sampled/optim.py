@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_sampled._ops import ops, with_huge_pages
+from torch_sampled._ops import ops, require, with_huge_pages
 
-__all__ = ["LazyAdagrad", "LazyAdam", "clip_grad_norm_"]
+__all__ = ["LazyAdagrad", "LazyAdam", "clip_grad_norm_", "clip_grad_value_"]
 
 
 def _state_dtype(param: Tensor) -> torch.dtype:
@@ -27,23 +27,26 @@ def _empty_state(param: Tensor, shape: torch.Size) -> Tensor:
 
 
 class _LazyOptimizer(torch.optim.Optimizer):
+    _state_names: tuple[str, ...]
+
+    def _state_shape(self, param: Tensor, group: dict[str, Any]) -> torch.Size:
+        return param.shape[:1] if group.get("rowwise") else param.shape
+
     def _new_state(self, param: Tensor, group: dict[str, Any]) -> dict[str, Tensor]:
-        raise NotImplementedError
+        shape, first = self._state_shape(param, group), group.get("initial_accumulator_value", 0)
+        return {name: _empty_state(param, shape).fill_(first) for name in self._state_names}
 
     def _update(self, param: Tensor, state: dict[str, Any], step: int, group: dict[str, Any]) -> None:
         raise NotImplementedError
 
     def _check(self, group: dict[str, Any]) -> None:
         for name in ("lr", "eps", "weight_decay", "lr_decay", "initial_accumulator_value"):
-            if not 0 <= group.get(name, 0) < math.inf:
-                raise ValueError(
-                    f"{type(self).__name__}: {name} must be finite and at least 0, but it is {group[name]}."
-                )
+            require(self, 0 <= group.get(name, 0) < math.inf, name, "finite and at least 0", group.get(name))
         for name in ("maximize", "amsgrad"):
             if group.get(name):
                 raise ValueError(f"{type(self).__name__}: {name} is not supported.")
-        if "betas" in group and not (len(group["betas"]) == 2 and all(0 <= beta < 1 for beta in group["betas"])):
-            raise ValueError(f"{type(self).__name__}: betas must be two numbers in [0, 1), but it is {group['betas']}.")
+        betas = group.get("betas", (0, 0))
+        require(self, len(betas) == 2 and all(0 <= beta < 1 for beta in betas), "betas", "two numbers in [0, 1)", betas)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         self._check(self.defaults | param_group)
@@ -75,21 +78,45 @@ class _LazyOptimizer(torch.optim.Optimizer):
                         self.state[param] = state
         return loss
 
+    def _adopted(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """A state in this optimizer's terms. It may come from the PyTorch optimizer that this one replaces."""
+        sizes = [[len(group["params"]) for group in groups] for groups in (self.param_groups, saved["param_groups"])]
+        require(self, sizes[0] == sizes[1], "the size of each saved parameter group", str(sizes[0]), sizes[1])
+        groups, states = [], {}
+        for own, theirs in zip(self.param_groups, saved["param_groups"], strict=True):
+            group = {name: own[name] for name in self.defaults if name in own} | theirs
+            self._check(group)
+            coupled = "betas" in own and theirs.get("decoupled_weight_decay") is False and theirs["weight_decay"] != 0
+            require(self, not coupled, "the saved weight_decay", "0, or decoupled as in AdamW", "Adam's L2 penalty")
+            groups.append(group)
+            for key, param in zip(theirs["params"], own["params"], strict=True):
+                if state := saved["state"].get(key):
+                    names = ["step", *self._state_names]
+                    require(self, all(name in state for name in names), "the saved state", str(names), list(state))
+                    states[key] = state | {name: self._fitted(state[name], param, group) for name in names[1:]}
+        return saved | {"param_groups": groups, "state": states}
+
+    def _fitted(self, value: Tensor, param: Tensor, group: dict[str, Any]) -> Tensor:
+        shape = self._state_shape(param, group)
+        if value.shape == param.shape != shape:
+            value = value.flatten(1).mean(1)
+        require(self, value.shape == shape, "the shape of a saved state", str(list(shape)), list(value.shape))
+        return value
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         # The base class casts state to its parameter's dtype, so the tensors go round it.
         saved: dict[str, Any] = {}
 
         def set_aside(_: torch.optim.Optimizer, final: dict[str, Any]) -> dict[str, Any]:
-            saved.update(final)
-            steps = {key: {"step": int(state["step"])} for key, state in final["state"].items() if state}
-            return final | {"state": steps}
+            saved.update(self._adopted(final))
+            return saved | {"state": {key: {"step": int(state["step"])} for key, state in saved["state"].items()}}
 
         def restore(_: torch.optim.Optimizer) -> None:
             for saved_group, group in zip(saved["param_groups"], self.param_groups, strict=True):
                 for key, param in zip(saved_group["params"], group["params"], strict=True):
-                    for name, value in saved["state"].get(key, {}).items():
-                        if name != "step":
-                            self.state[param][name] = _empty_state(param, value.shape).copy_(value)
+                    for name in self._state_names if key in saved["state"] else ():
+                        value = saved["state"][key][name]
+                        self.state[param][name] = _empty_state(param, value.shape).copy_(value)
 
         with (
             self.register_load_state_dict_pre_hook(set_aside),
@@ -102,8 +129,10 @@ class LazyAdam(_LazyOptimizer):
     """AdamW's formula on the rows that a gradient touches.
 
     A parameter has one step count, and a row that was left out does not catch up: neither its moments nor its weight
-    decay in between.
+    decay in between. It also loads the state of ``AdamW``, ``Adam`` and ``SparseAdam``.
     """
+
+    _state_names = ("exp_avg", "exp_avg_sq")
 
     def __init__(
         self,
@@ -115,9 +144,6 @@ class LazyAdam(_LazyOptimizer):
     ) -> None:
         super().__init__(params, {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay})
 
-    def _new_state(self, param: Tensor, group: dict[str, Any]) -> dict[str, Tensor]:
-        return {name: _empty_state(param, param.shape).zero_() for name in ("exp_avg", "exp_avg_sq")}
-
     def _update(self, param: Tensor, state: dict[str, Any], step: int, group: dict[str, Any]) -> None:
         settings = (group["lr"], *group["betas"], group["eps"], group["weight_decay"])
         ops._lazy_adam_step(param, param.grad, state["exp_avg"], state["exp_avg_sq"], step, *map(float, settings))
@@ -126,8 +152,11 @@ class LazyAdam(_LazyOptimizer):
 class LazyAdagrad(_LazyOptimizer):
     """Adagrad's formula on the rows that a gradient touches.
 
-    ``rowwise`` keeps one sum for each row, of the mean squared gradient, so the state of a table is V numbers.
+    ``rowwise`` keeps one sum for each row, of the mean squared gradient, so the state of a table is V numbers. It also
+    loads the state of ``Adagrad``.
     """
+
+    _state_names = ("sum",)
 
     def __init__(
         self,
@@ -150,15 +179,31 @@ class LazyAdagrad(_LazyOptimizer):
         }
         super().__init__(params, defaults)
 
-    def _new_state(self, param: Tensor, group: dict[str, Any]) -> dict[str, Tensor]:
-        shape = param.shape[:1] if group["rowwise"] else param.shape
-        return {"sum": _empty_state(param, shape).fill_(group["initial_accumulator_value"])}
-
     def _update(self, param: Tensor, state: dict[str, Any], step: int, group: dict[str, Any]) -> None:
         lr = float(group["lr"]) / (1 + (step - 1) * group["lr_decay"])
         ops._lazy_adagrad_step(
             param, param.grad, state["sum"], step, lr, group["eps"], group["weight_decay"], group["rowwise"]
         )
+
+
+def _gradient_values(parameters: Tensor | Iterable[Tensor]) -> list[Tensor]:
+    """The values of each parameter's gradient, once, with the repeated rows of a sparse one merged."""
+    grads = []
+    for param in dict.fromkeys([parameters] if isinstance(parameters, Tensor) else parameters):
+        if param.grad is not None and param.grad.is_sparse:
+            param.grad = param.grad.coalesce()
+            grads.append(param.grad._values())
+        elif param.grad is not None:
+            grads.append(param.grad)
+    return [grad for grad in grads if grad.numel() > 0]
+
+
+@torch.no_grad()
+def clip_grad_value_(parameters: Tensor | Iterable[Tensor], clip_value: float) -> None:
+    """``torch.nn.utils.clip_grad_value_`` for sparse and dense gradients. Repeated rows are merged first."""
+    require("clip_grad_value_", clip_value >= 0, "clip_value", "at least 0", clip_value)
+    for grad in _gradient_values(parameters):
+        grad.clamp_(-clip_value, clip_value)
 
 
 @torch.no_grad()
@@ -172,16 +217,8 @@ def clip_grad_norm_(
 
     Repeated rows of a sparse gradient are merged first, and a parameter that is listed twice counts once.
     """
-    if not max_norm >= 0:
-        raise ValueError(f"clip_grad_norm_: max_norm must be at least 0, but it is {max_norm}.")
-    order, grads = float(norm_type), []
-    for param in dict.fromkeys([parameters] if isinstance(parameters, Tensor) else parameters):
-        if param.grad is not None and param.grad.is_sparse:
-            param.grad = param.grad.coalesce()
-            grads.append(param.grad._values())
-        elif param.grad is not None:
-            grads.append(param.grad)
-    grads = [grad for grad in grads if grad.numel() > 0]
+    require("clip_grad_norm_", max_norm >= 0, "max_norm", "at least 0", max_norm)
+    order, grads = float(norm_type), _gradient_values(parameters)
     if not grads:
         return torch.tensor(0.0)
     norms = [torch.linalg.vector_norm(grad, order, dtype=_state_dtype(grad)).to(grads[0].device) for grad in grads]

@@ -8,15 +8,11 @@ namespace {
 template <typename T>
 class CrossEntropyGradient {
  public:
-  CrossEntropyGradient(const Batch<T>& batch, const T* normalizers, const T* scales, T* input_gradient,
-                       const TableGradient& output)
+  explicit CrossEntropyGradient(const FullGradientProblem<T>& batch)
       : batch_(batch),
-        normalizers_(normalizers),
-        scales_(scales),
-        input_gradient_(input_gradient),
         classes_(batch),
-        weight_(output.weight),
-        bias_(output.bias),
+        weight_(batch.output.weight),
+        bias_(batch.output.bias),
         rows_(batch.counted_rows(0, batch.rows)),
         coefficients_(std::min(kRows, batch.rows) * kWidth),
         weights_(weight_.direct() ? 0 : kClasses * batch.features()),
@@ -25,21 +21,21 @@ class CrossEntropyGradient {
   /// Writes nothing if no row counts.
   void run() {
     if (weight_.present() || bias_.present()) {
-      inputs_.gather(batch_, rows_, scales_);
+      inputs_.gather(batch_, rows_, batch_.scales);
     }
     std::vector<int64_t> ids;
     for (first_class_ = 0; first_class_ < batch_.weight.rows && !rows_.empty(); first_class_ += kClasses) {
       tile_size_ = std::min(kClasses, batch_.weight.rows - first_class_);
       ids.resize(tile_size_);
       std::iota(ids.begin(), ids.end(), first_class_);
-      panel_.gather(classes_, ids, /*summed=*/input_gradient_ != nullptr);
+      panel_.gather(classes_, ids, /*summed=*/batch_.input_gradient != nullptr);
       for (int64_t first = 0; first < std::ssize(rows_); first += kRows) {
         visit_tile(first, std::min(first + kRows, std::ssize(rows_)));
       }
     }
-    if (input_gradient_ != nullptr) {
+    if (batch_.input_gradient != nullptr) {
       for (const int64_t row : rows_) {
-        scale(gradient_of(row), scales_[row], gradient_of(row), batch_.features());
+        scale(gradient_of(row), batch_.scales[row], gradient_of(row), batch_.features());
       }
     }
   }
@@ -50,7 +46,7 @@ class CrossEntropyGradient {
   static constexpr int64_t kClasses = 768;
   static constexpr int64_t kWidth = kClasses + 16;
 
-  T* gradient_of(int64_t row) const { return input_gradient_ + row * batch_.features(); }
+  T* gradient_of(int64_t row) const { return batch_.input_gradient + row * batch_.features(); }
 
   /// Threads first own rows, for the input's gradient, and then classes, for the table's.
   void visit_tile(int64_t first, int64_t last) {
@@ -64,7 +60,7 @@ class CrossEntropyGradient {
       for (int64_t i = 0; i < end - begin; ++i) {
         differentiate(rows[i], coefficients[i]);
       }
-      if (input_gradient_ != nullptr) {
+      if (batch_.input_gradient != nullptr) {
         panel_.add_weighted(coefficients, {end - begin, [&](int64_t i) { return gradient_of(rows[i]); }});
       }
     });
@@ -85,19 +81,32 @@ class CrossEntropyGradient {
     });
   }
 
-  /// Turns a row's products into softmax less the targets' shares.
+  /// Turns a row's products into the derivatives by them.
   void differentiate(int64_t row, T* values) const {
-    const int64_t padded = panel_.finish_scores(values);
+    std::array<T, kWidth> cap_slopes;
+    std::array<T, kWidth> spreads;
+    panel_.finish_scores(values);
+    const int64_t padded = pad_logits(values, tile_size_);
     hide_excluded(batch_, row, first_class_, tile_size_, values);
-    const Vec<T> largest(normalizers_[2 * row]);
-    const Vec<T> log_sum(normalizers_[2 * row + 1]);
-    for (int64_t k = 0; k < padded; k += kLanes<T>) {
-      fast_exp(Vec<T>::loadu(values + k) - largest - log_sum).store(values + k);
+    if (batch_.softcap > 0) {
+      cap_scores(values, padded, batch_.softcap, cap_slopes.data());
     }
-    for (const int64_t c : batch_.targets_of(row)) {
-      if (c != batch_.ignore_index && c >= first_class_ && c < first_class_ + tile_size_) {
-        values[c - first_class_] -= T(1) / static_cast<T>(batch_.counted_targets(row));
+    if (batch_.spread != nullptr) {
+      Smoothing<T>().add(values, batch_.spread + first_class_, tile_size_, spreads.data());
+    }
+    const T* factors = batch_.factors + row * (2 + batch_.num_targets);
+    sum_terms(losses::Exponential(), values, padded, factors[0]);
+    scale(values, factors[1], values, padded);
+    for (int64_t t = 0; t < batch_.num_targets; ++t) {
+      if (const int64_t c = batch_.targets_of(row)[t]; c >= first_class_ && c < first_class_ + tile_size_) {
+        values[c - first_class_] += factors[2 + t];
       }
+    }
+    if (batch_.spread != nullptr) {
+      add_scaled(spreads.data(), T(-1), values, padded);
+    }
+    for (int64_t k = 0; k < (batch_.softcap > 0 ? padded : 0); ++k) {
+      values[k] *= cap_slopes[k];
     }
   }
 
@@ -114,10 +123,7 @@ class CrossEntropyGradient {
     }
   }
 
-  const Batch<T>& batch_;
-  const T* normalizers_;
-  const T* scales_;
-  T* input_gradient_;
+  const FullGradientProblem<T>& batch_;
   Classes<T> classes_;
   Rows<T> weight_;
   Rows<T> bias_;
@@ -134,41 +140,57 @@ class CrossEntropyGradient {
 }  // namespace
 
 template <typename T>
-void cross_entropy(const Batch<T>& batch, T* losses, T* normalizers) {
+void cross_entropy(const Batch<T>& batch, const Objective<T>& objective, T* losses, T* factors) {
   const std::vector rows = batch.counted_rows(0, batch.rows);
   const int64_t spans = count_spans(std::ssize(rows), batch.weight.rows);
   Normalizers<T> sums(std::ssize(rows), spans);
-  sweep(batch, rows, spans, [&](const ScoreTile<T>& tile) { sums.add(tile); });
+  std::vector<Smoothing<T>> smoothings(rows.size() * spans);
+  sweep(batch, rows, spans, [&](const ScoreTile<T>& tile) {
+    if (objective.spread != nullptr) {
+      smoothings[tile.position * spans + tile.span].add(tile.scores, objective.spread + tile.first_class,
+                                                        tile.size);
+    }
+    sums.add(tile);
+  });
   const std::vector scores = target_scores(batch, rows);
 
   std::fill_n(losses, batch.rows, T(0));
-  std::fill_n(normalizers, 2 * batch.rows, T(0));
+  std::fill_n(factors, (2 + batch.num_targets) * batch.rows, T(0));
   for (int64_t i = 0; i < std::ssize(rows); ++i) {
     const int64_t row = rows[i];
     const LogSumExp<T> total = sums.total(i);
-    T gap = 0;
-    for (int64_t t = 0; t < batch.num_targets; ++t) {
-      gap += batch.targets_of(row)[t] == batch.ignore_index
-                 ? 0
-                 : total.largest - scores[i * batch.num_targets + t];
+    losses::Target<T> target{.shift = total.largest, .sum = static_cast<T>(total.sum), .spread = 0};
+    for (const Smoothing<T>& part : std::span(smoothings).subspan(i * spans, spans)) {
+      target.spread += part.spread;
+      losses[row] -= part.pull;
     }
-    losses[row] = gap / static_cast<T>(batch.counted_targets(row)) + total.log_sum();
-    normalizers[2 * row] = total.largest;
-    normalizers[2 * row + 1] = total.log_sum();
+    T* own = factors + row * (2 + batch.num_targets);
+    own[0] = target.shift;
+    const T share = 1 / static_cast<T>(batch.counted_targets(row));
+    for (int64_t t = 0; t < batch.num_targets; ++t) {
+      if (batch.targets_of(row)[t] == batch.ignore_index) {
+        continue;
+      }
+      target.logit = scores[i * batch.num_targets + t];
+      target.weight = objective.weight_of(row * batch.num_targets + t);
+      losses::with_rule(objective.rule, [&](const auto& rule) {
+        const losses::TargetLoss<T> part = rule.finish(target);
+        losses[row] += part.loss * share;
+        own[1] += part.sample_scale * share;
+        own[2 + t] = part.slope * share;
+      });
+    }
   }
 }
 
 template <typename T>
-void cross_entropy_backward(const Batch<T>& batch, const T* normalizers, const T* scales, T* input_gradient,
-                            const TableGradient& output) {
-  CrossEntropyGradient<T>(batch, normalizers, scales, input_gradient, output).run();
+void cross_entropy_backward(const FullGradientProblem<T>& problem) {
+  CrossEntropyGradient<T>(problem).run();
 }
 
-template void cross_entropy(const Batch<float>&, float*, float*);
-template void cross_entropy(const Batch<double>&, double*, double*);
-template void cross_entropy_backward(const Batch<float>&, const float*, const float*, float*,
-                                     const TableGradient&);
-template void cross_entropy_backward(const Batch<double>&, const double*, const double*, double*,
-                                     const TableGradient&);
+template void cross_entropy(const Batch<float>&, const Objective<float>&, float*, float*);
+template void cross_entropy(const Batch<double>&, const Objective<double>&, double*, double*);
+template void cross_entropy_backward(const FullGradientProblem<float>&);
+template void cross_entropy_backward(const FullGradientProblem<double>&);
 
 }  // namespace sampled::cpu::CPU_CAPABILITY

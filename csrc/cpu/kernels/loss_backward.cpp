@@ -72,8 +72,7 @@ class SlotGradients {
     if (used == 0) {
       return;
     }
-    const std::vector rows =
-        problem_.counted_rows(problem_.grouping.first_row(group), problem_.grouping.first_row(group + 1));
+    const std::vector rows = problem_.rows_of(group);
     inputs.gather(problem_, rows, problem_.scales);
     if (problem_.bfloat16_products) {
       inputs.use_bfloat16();
@@ -198,21 +197,6 @@ void table_gradient(const GradientProblem<T>& problem) {
   parallel_tasks(segments.size(), grain_for(work), [&] { return SegmentMerger<T>(problem, slots); });
 }
 
-template <typename T>
-void log_z_gradient(const GradientProblem<T>& problem, T* gradient) {
-  at::parallel_for(0, problem.rows, grain_for(problem.width), [&](int64_t begin, int64_t end) {
-    for (int64_t row = begin; row < end; ++row) {
-      Vec<T> sum(0);
-      for (int64_t k = 0; k < problem.width; k += kLanes<T>) {
-        sum = sum + Vec<T>::loadu(problem.coefficients_of(row) + k);
-      }
-      gradient[row] = -sum_lanes(sum) * problem.scales[row];
-    }
-  });
-}
-
-template void log_z_gradient(const GradientProblem<float>&, float*);
-template void log_z_gradient(const GradientProblem<double>&, double*);
 template void table_gradient(const GradientProblem<float>&);
 template void table_gradient(const GradientProblem<double>&);
 

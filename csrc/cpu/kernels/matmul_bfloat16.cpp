@@ -10,7 +10,7 @@ namespace {
 // The instructions work on tiles of this size, and ATen generates code for each shape, so shapes are padded.
 constexpr int64_t kRowUnit = 16;
 constexpr int64_t kDepthUnit = 32;
-constexpr int64_t kPassDepth = 256;
+constexpr int64_t kBfloat16PassDepth = 256;
 
 /// To nearest, ties to even, without a branch.
 uint16_t round_to_bfloat16(float value) {
@@ -53,24 +53,26 @@ void multiply_bfloat16(LeftOperand<float> left, const Packed<float>& right, int6
   const int64_t rows = std::ssize(left.rows);
   const int64_t padded_rows = round_up(rows, kRowUnit);
   const int64_t stride = round_up(right.columns(), kStrip<float>) + kLanes<float>;
-  const Buffer<uint16_t> rounded(padded_rows * kPassDepth);
+  const Buffer<uint16_t> rounded(padded_rows * kBfloat16PassDepth);
   const Buffer<float> sums(padded_rows * stride);
-  const Buffer<float> transposed(left.step == 1 ? 0 : padded_rows * kPassDepth);
-  for (int64_t pass = begin; pass < end; pass += kPassDepth) {
-    const int64_t depth = std::min(kPassDepth, end - pass);
+  const Buffer<float> transposed(left.step == 1 ? 0 : padded_rows * kBfloat16PassDepth);
+  for (int64_t pass = begin; pass < end; pass += kBfloat16PassDepth) {
+    const int64_t depth = std::min(kBfloat16PassDepth, end - pass);
     const int64_t padded_depth = round_up(depth, kDepthUnit);
     if (left.step != 1) {
       for (int64_t i = 0; i < rows; i += kLanes<float>) {
         for (int64_t p = 0; p < depth; p += kLanes<float>) {
-          at::vec::transpose_mxn<float>(
-              left.rows[i] + (pass - begin + p) * left.step, left.step, &transposed[i * kPassDepth + p],
-              kPassDepth, std::min(kLanes<float>, depth - p), std::min(kLanes<float>, rows - i));
+          at::vec::transpose_mxn<float>(left.rows[i] + (pass - begin + p) * left.step, left.step,
+                                        &transposed[i * kBfloat16PassDepth + p], kBfloat16PassDepth,
+                                        std::min(kLanes<float>, depth - p),
+                                        std::min(kLanes<float>, rows - i));
         }
       }
     }
     std::fill_n(rounded.get(), padded_rows * padded_depth, 0);
     for (int64_t i = 0; i < rows; ++i) {
-      const float* from = left.step == 1 ? left.rows[i] + (pass - begin) : &transposed[i * kPassDepth];
+      const float* from =
+          left.step == 1 ? left.rows[i] + (pass - begin) : &transposed[i * kBfloat16PassDepth];
       std::transform(from, from + depth, &rounded[i * padded_depth], round_to_bfloat16);
     }
     for (int64_t column = 0; column < right.columns(); column += kStrip<float>) {

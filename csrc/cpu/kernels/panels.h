@@ -56,7 +56,7 @@ class ClassPanel {
     for (const uint32_t original : originals) {
       offsets_.push_back(offsets_[original]);
     }
-    offsets_.resize(round_up(std::ssize(offsets_), kLanes<T>), -kInfinity<T>);
+    offsets_.resize(round_up(std::ssize(offsets_), kLanes<T>));
   }
 
   void use_bfloat16() {
@@ -72,16 +72,15 @@ class ClassPanel {
     multiply(inputs.left(), by_feature_, 0, by_feature_.depth(), products.data(), /*accumulate=*/false);
   }
 
-  /// Turns a row of products into logits plus `shift`, padded to whole vectors, and returns that length.
-  int64_t finish_scores(T* products, T shift = 0) const {
+  /// Turns a row of products into scores plus `shift`.
+  void finish_scores(T* products, T shift = 0) const {
     T* repeat = products + by_feature_.columns();
     for (const uint32_t original : originals_) {
       *repeat++ = products[original];
     }
     for_each_vector<T>(repeat - products, [&](int64_t i, int64_t n) {
-      (load(products + i, n) + (Vec<T>::loadu(&offsets_[i]) + Vec<T>(shift))).store(products + i);
+      store(load(products + i, n) + (Vec<T>::loadu(&offsets_[i]) + Vec<T>(shift)), products + i, n);
     });
-    return static_cast<int64_t>(offsets_.size());
   }
 
   /// Moves the coefficients of a row's repeats to the slots that they repeat.

@@ -94,18 +94,19 @@ void top_classes_of(const Batch<T>& batch, std::span<const int64_t> rows, int64_
 /// How many classes of a tile come before class c. A NaN on either side counts against c, so that a broken
 /// model does not rank well.
 template <typename T>
-int64_t count_before(const Batch<T>& batch, int64_t row, const ScoreTile<T>& tile, int64_t c, T score) {
+int64_t count_before(const Batch<T>& batch, int64_t row, const ScoreTile<T>& tile, int64_t c, T score,
+                     bool loses_ties) {
   const int64_t own = c - tile.first_class;
   int32_t count = 0;
   for (int64_t i = 0; i < std::min(own, tile.size); ++i) {
     count += tile.scores[i] < score ? 0 : 1;
   }
   for (int64_t i = std::max<int64_t>(own + 1, 0); i < tile.size; ++i) {
-    count += tile.scores[i] <= score ? 0 : 1;
+    count += (loses_ties ? tile.scores[i] < score : tile.scores[i] <= score) ? 0 : 1;
   }
   if (!(score > -kInfinity<T>)) {
     for (const int64_t other : batch.excluded(row, tile.first_class, tile.first_class + tile.size)) {
-      count -= other < c || std::isnan(score) ? 1 : 0;
+      count -= other < c || loses_ties || std::isnan(score) ? 1 : 0;
     }
   }
   return count;
@@ -126,7 +127,7 @@ void top_classes(const Batch<T>& batch, int64_t k, bool log_softmax, T* scores, 
 }
 
 template <typename T>
-void target_ranks(const Batch<T>& batch, int64_t* ranks) {
+void target_ranks(const Batch<T>& batch, bool loses_ties, int64_t* ranks) {
   const std::vector rows = batch.counted_rows(0, batch.rows);
   const std::vector scores = target_scores(batch, rows);
   const int64_t spans = count_spans(std::ssize(rows), batch.weight.rows);
@@ -136,7 +137,7 @@ void target_ranks(const Batch<T>& batch, int64_t* ranks) {
     for (int64_t t = 0; t < batch.num_targets; ++t) {
       const int64_t at = tile.position * batch.num_targets + t;
       if (const int64_t c = batch.targets_of(row)[t]; c != batch.ignore_index) {
-        counts[tile.span * scores.size() + at] += count_before(batch, row, tile, c, scores[at]);
+        counts[tile.span * scores.size() + at] += count_before(batch, row, tile, c, scores[at], loses_ties);
       }
     }
   });
@@ -151,7 +152,7 @@ void target_ranks(const Batch<T>& batch, int64_t* ranks) {
 
 template void top_classes(const Batch<float>&, int64_t, bool, float*, int64_t*);
 template void top_classes(const Batch<double>&, int64_t, bool, double*, int64_t*);
-template void target_ranks(const Batch<float>&, int64_t*);
-template void target_ranks(const Batch<double>&, int64_t*);
+template void target_ranks(const Batch<float>&, bool, int64_t*);
+template void target_ranks(const Batch<double>&, bool, int64_t*);
 
 }  // namespace sampled::cpu::CPU_CAPABILITY

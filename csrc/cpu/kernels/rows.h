@@ -1,7 +1,7 @@
 // Reads and writes the rows of a table. Only this file knows of half types and strides.
 #pragma once
 
-#include "common/losses.h"
+#include "common/scores.h"
 #include "cpu/kernels/vectors.h"
 #include "cpu/problem.h"
 
@@ -141,9 +141,8 @@ T inverse_norm(T square) {
 template <typename T>
 std::array<Term<T>, 2> unit_length_gradient(const T* gradient, const T* row, Dot<T> products) {
   const T factor = inverse_norm(products.square);
-  // A norm at its floor is a constant.
-  const T along = factor < 1 / T(kSmallestNorm) ? products.product * factor * factor : 0;
-  return {{{gradient, factor}, {row, -along * factor}}};
+  const T slope = factor < 1 / T(kSmallestNorm) ? factor : 0;
+  return {{{gradient, slope}, {row, -products.product * factor * factor * slope}}};
 }
 
 /// The weights and biases of the classes.

@@ -3,6 +3,7 @@
 
 #include <numeric>
 
+#include "cpu/kernels/logits.h"
 #include "cpu/kernels/panels.h"
 
 namespace sampled::cpu::CPU_CAPABILITY {
@@ -17,7 +18,7 @@ struct LogSumExp {
   void add(T* scores, int64_t padded) {
     const T top = largest_logit(scores, padded, largest);
     if (top != -kInfinity<T>) {
-      merge({top, exponentiate(scores, padded, top)});
+      merge({top, sum_terms(losses::Exponential(), scores, padded, top)});
     }
   }
 
@@ -60,10 +61,17 @@ class Scorer {
   /// Calls visit(i, scores, padded) with the scores of rows[i] for `ids`, padded to whole vectors.
   template <typename Visit>
   void score(std::span<const int64_t> rows, std::span<const int64_t> ids, const Visit& visit) {
+    const auto finish = [&](int64_t i, T* scores) {
+      const int64_t padded = pad_logits(scores, std::ssize(ids));
+      if (batch_.softcap > 0) {
+        cap_scores(scores, padded, batch_.softcap);
+      }
+      visit(i, scores, padded);
+    };
     if (batch_.rows < kFewestMultiplied) {
       take_dot_products(rows, ids);
       for (int64_t i = 0; i < std::ssize(rows); ++i) {
-        visit(i, &scores_[i * width_], pad_logits(&scores_[i * width_], std::ssize(ids)));
+        finish(i, &scores_[i * width_]);
       }
       return;
     }
@@ -73,7 +81,8 @@ class Scorer {
       const RowPointers<T> scores(size, [&](int64_t i) { return &scores_[i * width_]; });
       panel_.multiply_inputs({size, [&](int64_t i) { return batch_.input_of(rows[first + i]); }}, scores);
       for (int64_t i = 0; i < size; ++i) {
-        visit(first + i, scores[i], panel_.finish_scores(scores[i]));
+        panel_.finish_scores(scores[i]);
+        finish(first + i, scores[i]);
       }
     }
   }

@@ -8,10 +8,45 @@
 #include <limits>
 #include <utility>
 
+#include "common/math.h"
 #include "cpu/kernels/prefetch.h"
 
 /// C10_ALWAYS_INLINE for a lambda.
 #define SAMPLED_INLINE __attribute__((always_inline))
+
+template <typename T>
+struct sampled::Math<at::vec::Vectorized<T>> {
+  using V = at::vec::Vectorized<T>;
+
+  C10_ALWAYS_INLINE static V of(double constant) { return V(static_cast<T>(constant)); }
+  C10_ALWAYS_INLINE static V where(const V& mask, const V& chosen, const V& other) {
+    return V::blendv(other, chosen, mask);
+  }
+  C10_ALWAYS_INLINE static V abs(const V& x) { return x.abs(); }
+  C10_ALWAYS_INLINE static V tanh(const V& x) { return x.tanh(); }
+
+  C10_ALWAYS_INLINE static V exp(const V& x) {
+    if constexpr (std::is_same_v<T, float>) {
+      return x.exp_u20();
+    } else {
+      return x.exp();
+    }
+  }
+
+  /// log(1 + x) = 2 atanh(t) with t = x / (2 + x) <= 1/3, so seven terms of that series fill a float.
+  C10_ALWAYS_INLINE static V small_log1p(const V& x) {
+    if constexpr (std::is_same_v<T, float>) {
+      const V t = x / (x + of(2));
+      V series = of(2.0 / 13);
+      for (int power = 11; power >= 1; power -= 2) {
+        series = at::vec::fmadd(series, t * t, of(2.0 / power));
+      }
+      return series * t;
+    } else {
+      return x.log1p();
+    }
+  }
+};
 
 namespace sampled::cpu::CPU_CAPABILITY {
 
@@ -74,15 +109,6 @@ C10_ALWAYS_INLINE void for_each_vector(int64_t size, const Visit& visit) {
 template <typename T>
 C10_ALWAYS_INLINE T sum_lanes(const Vec<T>& value) {
   return at::vec::vec_reduce_all<T>([](const Vec<T>& a, const Vec<T>& b) { return a + b; }, value);
-}
-
-template <typename T>
-C10_ALWAYS_INLINE Vec<T> fast_exp(const Vec<T>& value) {
-  if constexpr (std::is_same_v<T, float>) {
-    return value.exp_u20();
-  } else {
-    return value.exp();
-  }
 }
 
 /// to = from * factor.
@@ -196,41 +222,6 @@ C10_ALWAYS_INLINE void weighted_sum(const Term<T>* terms, int64_t count, T* sum,
     end = left <= 8 * kLanes<T> ? size : begin + (left < 9 * kLanes<T> ? 4 : 8) * kLanes<T>;
     sum_columns<8, kAhead>(terms, count, begin, end, sum, upcoming);
   }
-}
-
-// The functions below take logits that -infinity pads to whole vectors.
-
-template <typename T>
-int64_t pad_logits(T* logits, int64_t size) {
-  for (; size % kLanes<T> != 0; ++size) {
-    logits[size] = -kInfinity<T>;
-  }
-  return size;
-}
-
-/// The largest of the logits and `floor`, or NaN if one of them is.
-template <typename T>
-T largest_logit(const T* logits, int64_t size, T floor) {
-  const auto larger = [](const Vec<T>& a, const Vec<T>& b) { return at::vec::maximum(a, b); };
-  Vec<T> even(floor);
-  Vec<T> odd(floor);
-  for (int64_t i = 0; i < size; i += 2 * kLanes<T>) {
-    even = larger(even, Vec<T>::loadu(logits + i));
-    odd = larger(odd, Vec<T>::loadu(logits + std::min(i + kLanes<T>, size - kLanes<T>)));
-  }
-  return at::vec::vec_reduce_all<T>(larger, larger(even, odd));
-}
-
-/// Replaces each logit with exp(logit - shift), and returns their sum.
-template <typename T>
-T exponentiate(T* logits, int64_t size, T shift) {
-  Vec<T> sum(0);
-  for (int64_t i = 0; i < size; i += kLanes<T>) {
-    const Vec<T> value = fast_exp(Vec<T>::loadu(logits + i) - Vec<T>(shift));
-    value.store(logits + i);
-    sum = sum + value;
-  }
-  return sum_lanes(sum);
 }
 
 }  // namespace sampled::cpu::CPU_CAPABILITY

@@ -7,18 +7,19 @@
 #include <sampled/macros.h>
 #include <sampled/options.h>
 
+#include <string>
 #include <tuple>
 
 namespace sampled {
 
-struct FullCrossEntropyFuncOptions : detail::LossOptions<FullCrossEntropyFuncOptions> {};
+struct FullCrossEntropyFuncOptions : detail::SoftmaxLossOptions<FullCrossEntropyFuncOptions> {};
 
 /// log(sum over all classes of exp s(c)) - s(target). A sparse gradient lists every class.
 SAMPLED_API at::Tensor full_cross_entropy(const at::Tensor& input, const at::Tensor& weight,
                                           const at::Tensor& bias, const at::Tensor& target,
                                           const FullCrossEntropyFuncOptions& options = {});
 
-struct TopkFuncOptions : detail::ScoreOptions<TopkFuncOptions> {
+struct TopkFuncOptions : detail::ScoreOptions<TopkFuncOptions>, detail::SoftcapOption<TopkFuncOptions> {
   /// Whether to return log-probabilities rather than scores.
   TORCH_ARG(bool, log_softmax) = false;
 };
@@ -29,8 +30,11 @@ SAMPLED_API std::tuple<at::Tensor, at::Tensor> topk(const at::Tensor& input, con
                                                     const at::Tensor& bias, int64_t k,
                                                     const TopkFuncOptions& options = {});
 
-struct TargetRankFuncOptions : detail::ScoreOptions<TargetRankFuncOptions> {
+struct TargetRankFuncOptions : detail::ScoreOptions<TargetRankFuncOptions>,
+                               detail::SoftcapOption<TargetRankFuncOptions> {
   TORCH_ARG(int64_t, ignore_index) = -100;
+  /// "index" gives a tie to the lower class, as topk does. With "worst", the target loses every tie.
+  TORCH_ARG(std::string, ties) = "index";
 };
 
 /// How many classes topk puts before each target: 0 is the best, and an ignored target has -1.

@@ -19,6 +19,7 @@ struct LayerSettings {
   bool bias = true;
   std::optional<bool> sparse;
   torch::nn::Embedding embedding = nullptr;
+  torch::nn::Linear linear = nullptr;
   Reduction reduction = torch::kMean;
   int64_t ignore_index = -100;
   double temperature = 1;
@@ -38,10 +39,13 @@ struct LayerSettings {
   }
 
 template <typename Derived>
-class LayerOptions {
+class LayerOptions : public HoldsOpSettings {
  public:
   /// The sampler also gives the number of classes.
   LayerOptions(int64_t in_features, Sampler sampler) : settings_{in_features, std::move(sampler)} {}
+  /// For a layer that trains the weight and the bias of `linear`, and has no table of its own.
+  LayerOptions(const torch::nn::Linear& linear, Sampler sampler)
+      : settings_{.in_features = linear->weight.size(1), .sampler = std::move(sampler), .linear = linear} {}
 
   SAMPLED_LAYER_ARG(in_features)
   SAMPLED_LAYER_ARG(sampler)
@@ -81,8 +85,10 @@ struct ForwardOptions {
   TORCH_ARG(std::optional<Candidates>, candidates);
   /// [..., C]: each row's previous tokens, for the sampler.
   TORCH_ARG(at::Tensor, context);
-  /// [..., E]: the classes that are no negatives for each row, padded with -1.
+  /// [..., E], or [E] for all rows: the classes that are no negatives, padded with -1.
   TORCH_ARG(at::Tensor, exclude);
+  /// The shape of the target: a weight for each of a row's targets, for the softmax layers.
+  TORCH_ARG(at::Tensor, target_weight);
   /// The source of the draw's seed.
   TORCH_ARG(std::optional<at::Generator>, generator);
 
@@ -102,9 +108,10 @@ class SAMPLED_API SampledLossImpl : public torch::nn::Module {
   /// The log-probabilities [..., k] of the likeliest classes that are not excluded, and those classes.
   std::tuple<at::Tensor, at::Tensor> topk(const at::Tensor& input, int64_t k,
                                           const at::Tensor& exclude = {}) const;
-  /// How many classes topk puts before each target, or -1 for an ignored one.
-  at::Tensor target_rank(const at::Tensor& input, const at::Tensor& target,
-                         const at::Tensor& exclude = {}) const;
+  /// How many classes topk puts before each target, or -1 for an ignored one. With `ties` "worst", the target
+  /// loses every tie.
+  at::Tensor target_rank(const at::Tensor& input, const at::Tensor& target, const at::Tensor& exclude = {},
+                         const std::string& ties = "index") const;
 
   /// Calls the sampler's update, with importance weights if it follows the model.
   void update_sampler(const at::Tensor& input, const at::Tensor& target, const ForwardOptions& options = {});
@@ -113,13 +120,17 @@ class SAMPLED_API SampledLossImpl : public torch::nn::Module {
   torch::nn::Linear to_linear() const;
   /// Sets the parameters, a tied table too, so that this layer's model is the softmax of `linear`.
   void load_linear(const torch::nn::Linear& linear);
+  /// Takes `sampler` and its number of classes, and keeps the rows that the layer has. A tied table grows
+  /// too, unless it already has. Make a new optimizer afterwards.
+  void resize(const Sampler& sampler);
 
   /// The table, [V, D].
   at::Tensor& weight() const;
-  /// [V, 1], or undefined.
+  /// [V, 1], a Linear's [V], or undefined.
   at::Tensor bias() const;
   /// A scalar, or undefined if it is 1 and not learned.
   at::Tensor temperature() const;
+  void set_temperature(double temperature);
   Sampler sampler() const { return settings_.sampler; }
 
   virtual void reset_parameters();
@@ -130,39 +141,45 @@ class SAMPLED_API SampledLossImpl : public torch::nn::Module {
   void pretty_print(std::ostream& stream) const override;
 
  protected:
-  SampledLossImpl(std::string name, detail::LayerSettings settings, bool unique);
+  SampledLossImpl(std::string name, detail::LayerSettings settings, detail::OpSettings op_settings,
+                  bool unique);
 
   const detail::LayerSettings& settings() const { return settings_; }
+  /// Ends a constructor: checks the sampler and sets the parameters.
+  void start();
   Candidates draw(const at::Tensor& input, const at::Tensor& target, const ForwardOptions& options,
                   int64_t num_samples) const;
   at::Tensor log_q() const;
   /// A finite log q. All classes at the floor together have a millionth of the mass.
   at::Tensor floored_log_q() const;
-  void refuse_in_batch() const;
 
-  /// `options` with the layer's way of scoring.
+  /// The layer's settings, as the options of an op.
   template <typename Options>
-  Options scoring(Options options, const at::Tensor& exclude) const {
-    return options.temperature(temperature()).cosine(settings_.cosine).exclude(exclude);
-  }
-
-  /// The same for a loss.
-  template <typename Options>
-  Options loss_options(Options options, const at::Tensor& exclude) const {
-    return scoring(
-        options.reduction(settings_.reduction).ignore_index(settings_.ignore_index).sparse(sparse_), exclude);
+  Options op_options(const ForwardOptions& given) const {
+    Options options;
+    op_settings(options) = op_settings_;
+    if (at::Tensor& weights = op_settings(options).class_weight; weights.defined()) {
+      weights = weights.to(weight().device());
+    }
+    op_settings(options).exclude = given.exclude();
+    op_settings(options).target_weight = given.target_weight();
+    return options.temperature(temperature());
   }
 
   /// Makes a member-wise copy independent of its original.
   void detach_copy(const std::optional<torch::Device>& device);
-  /// Takes over the values of the table, but keeps `embedding` as the module that holds it.
-  void retie(torch::nn::Embedding embedding);
+  /// The module that holds the table, if that is the model's.
+  std::shared_ptr<Module> tied() const;
+  /// Takes over the values of the table, but keeps `module` as the one that holds it.
+  void retie(const std::shared_ptr<Module>& module);
 
  private:
   virtual at::Tensor loss(const at::Tensor& input, const at::Tensor& target, const Candidates& candidates,
-                          const at::Tensor& exclude) const = 0;
+                          const ForwardOptions& options) const = 0;
   virtual at::Tensor drawn_loss(const at::Tensor& input, const at::Tensor& target,
                                 const ForwardOptions& options) const;
+  virtual void check_sampler(const Sampler& sampler) const;
+  virtual bool weighs_targets() const { return true; }
   virtual at::Tensor initial_bias() const;
   /// The bias with which the softmax of the scores is the model that the loss fits, and the inverse of that.
   virtual at::Tensor model_bias() const;
@@ -170,9 +187,9 @@ class SAMPLED_API SampledLossImpl : public torch::nn::Module {
   /// The target, after checking that the model can give it.
   virtual at::Tensor modelled(const at::Tensor& target) const;
 
-  detail::LayerSettings settings_;  // Its embedding is null unless the table is tied.
+  detail::LayerSettings settings_;  // Its embedding and its linear are null unless the table is tied.
+  detail::OpSettings op_settings_;
   bool unique_;
-  bool sparse_;
   torch::nn::Embedding table_ = nullptr;
   torch::nn::Embedding biases_ = nullptr;
 };
@@ -196,23 +213,27 @@ class CloneableLayer : public SampledLossImpl {
  private:
   // A model that is being cloned has just tied this layer to its own new embedding, and that tie must last.
   void clone_(Module& other, const std::optional<torch::Device>& device) final {
-    const torch::nn::Embedding tied = settings().embedding;
+    const std::shared_ptr<Module> own = tied();
     static_cast<Derived&>(*this) = dynamic_cast<Derived&>(*other.clone(device));
-    if (!tied.is_empty() && tied.get() != &*other.named_children()["embedding"]) {
-      retie(tied);
+    if (own != nullptr && own != other.named_children()["embedding"]) {
+      retie(own);
     }
   }
 };
 
 }  // namespace detail
 
-struct SampledSoftmaxLossOptions : detail::LayerOptions<SampledSoftmaxLossOptions> {
+struct SampledSoftmaxLossOptions : detail::LayerOptions<SampledSoftmaxLossOptions>,
+                                   detail::SoftmaxOptions<SampledSoftmaxLossOptions> {
   using LayerOptions::LayerOptions;
   /// Draw K different classes.
   TORCH_ARG(bool, unique) = false;
-  /// Drop the samples that equal the target. By default for unique draws alone, the choice that biases
-  /// nothing.
+  /// Drop the samples that equal the target. By default for unique draws and an uncorrected target, the
+  /// choice that biases nothing.
   TORCH_ARG(std::optional<bool>, remove_hits);
+  /// Whether the target's score is corrected by its log Q too. Without that the loss reads as the true
+  /// cross-entropy, but needs thousands of samples to learn as well.
+  TORCH_ARG(bool, correct_target) = true;
 };
 
 /// A softmax over the target and the samples. Start with this one.
@@ -222,16 +243,17 @@ class SAMPLED_API SampledSoftmaxLossImpl : public detail::CloneableLayer<Sampled
 
  private:
   at::Tensor loss(const at::Tensor& input, const at::Tensor& target, const Candidates& candidates,
-                  const at::Tensor& exclude) const override;
+                  const ForwardOptions& options) const override;
+  void check_sampler(const Sampler& sampler) const override;
 
   std::optional<bool> remove_hits_;
+  bool correct_target_;
 };
 TORCH_MODULE(SampledSoftmaxLoss);
 
-struct NCELossOptions : detail::LayerOptions<NCELossOptions> {
+struct NCELossOptions : detail::LayerOptions<NCELossOptions>, detail::HitsOption<NCELossOptions> {
   using LayerOptions::LayerOptions;
   TORCH_ARG(bool, unique) = false;
-  TORCH_ARG(bool, remove_hits) = false;
   /// log Z is 0 with a bias and log V without one. This makes it the parameter "log_z".
   TORCH_ARG(bool, learn_log_z) = false;
 };
@@ -244,14 +266,14 @@ class SAMPLED_API NCELossImpl : public detail::CloneableLayer<NCELossImpl> {
 
  private:
   at::Tensor loss(const at::Tensor& input, const at::Tensor& target, const Candidates& candidates,
-                  const at::Tensor& exclude) const override;
+                  const ForwardOptions& options) const override;
+  bool weighs_targets() const override { return false; }
   double first_log_z() const;
-
-  bool remove_hits_;
 };
 TORCH_MODULE(NCELoss);
 
-struct ImportanceSampledLossOptions : detail::LayerOptions<ImportanceSampledLossOptions> {
+struct ImportanceSampledLossOptions : detail::LayerOptions<ImportanceSampledLossOptions>,
+                                      detail::SoftmaxOptions<ImportanceSampledLossOptions> {
   using LayerOptions::LayerOptions;
   /// A group doubles its samples until each of its rows has this effective sample size, or takes the exact
   /// gradient where that costs no more or N x K would pass 2^27. nullopt fixes K, which can collapse onto one
@@ -266,7 +288,7 @@ class SAMPLED_API ImportanceSampledLossImpl : public detail::CloneableLayer<Impo
 
  private:
   at::Tensor loss(const at::Tensor& input, const at::Tensor& target, const Candidates& candidates,
-                  const at::Tensor& exclude) const override;
+                  const ForwardOptions& options) const override;
   at::Tensor drawn_loss(const at::Tensor& input, const at::Tensor& target,
                         const ForwardOptions& options) const override;
   at::Tensor checked(const at::Tensor& target, const Candidates& candidates) const;
@@ -275,15 +297,17 @@ class SAMPLED_API ImportanceSampledLossImpl : public detail::CloneableLayer<Impo
 };
 TORCH_MODULE(ImportanceSampledLoss);
 
-struct NegativeSamplingLossOptions : detail::LayerOptions<NegativeSamplingLossOptions> {
+struct NegativeSamplingLossOptions : detail::LayerOptions<NegativeSamplingLossOptions>,
+                                     detail::NegativeSamplingOptions<NegativeSamplingLossOptions> {
   /// As in word2vec, each row draws 5 samples by default.
   NegativeSamplingLossOptions(int64_t in_features, Sampler sampler)
       : LayerOptions(in_features, std::move(sampler)) {
     num_samples(5).group_size(1);
   }
-  TORCH_ARG(bool, remove_hits) = false;
-  /// The weight of the target's term.
-  TORCH_ARG(double, pos_weight) = 1.0;
+  NegativeSamplingLossOptions(const torch::nn::Linear& linear, Sampler sampler)
+      : LayerOptions(linear, std::move(sampler)) {
+    num_samples(5).group_size(1);
+  }
 };
 
 /// Word2vec's loss. It fits p(c) ~ q(c) exp s(c), and that is the model which eval() and topk use.
@@ -293,15 +317,13 @@ class SAMPLED_API NegativeSamplingLossImpl : public detail::CloneableLayer<Negat
 
  private:
   at::Tensor loss(const at::Tensor& input, const at::Tensor& target, const Candidates& candidates,
-                  const at::Tensor& exclude) const override;
+                  const ForwardOptions& options) const override;
+  bool weighs_targets() const override { return false; }
   at::Tensor initial_bias() const override;
   at::Tensor model_bias() const override;
   at::Tensor own_bias(const at::Tensor& model_bias) const override;
   at::Tensor modelled(const at::Tensor& target) const override;
   void require_no_context() const;
-
-  bool remove_hits_;
-  double pos_weight_;
 };
 TORCH_MODULE(NegativeSamplingLoss);
 

@@ -15,10 +15,8 @@
 
 namespace sampled {
 
-struct SampledSoftmaxLossFuncOptions : detail::LossOptions<SampledSoftmaxLossFuncOptions> {
-  /// Drops the samples that equal the target. Right for unique draws, and wrong for draws with replacement.
-  TORCH_ARG(bool, remove_hits) = false;
-};
+struct SampledSoftmaxLossFuncOptions : detail::SoftmaxLossOptions<SampledSoftmaxLossFuncOptions>,
+                                       detail::HitsOption<SampledSoftmaxLossFuncOptions> {};
 
 /// log(exp z(target) + sum over samples of exp z(sample)) - z(target).
 SAMPLED_API at::Tensor sampled_softmax_loss(const at::Tensor& input, const at::Tensor& weight,
@@ -27,7 +25,7 @@ SAMPLED_API at::Tensor sampled_softmax_loss(const at::Tensor& input, const at::T
                                             const at::Tensor& target_log_q = {},
                                             const SampledSoftmaxLossFuncOptions& options = {});
 
-struct ImportanceSampledLossFuncOptions : detail::LossOptions<ImportanceSampledLossFuncOptions> {};
+struct ImportanceSampledLossFuncOptions : detail::SoftmaxLossOptions<ImportanceSampledLossFuncOptions> {};
 
 /// log(sum over samples of exp z(sample)) - s(target). Its gradient is the self-normalised importance
 /// estimate of the softmax's. The target is not in the sum, so at a fixed K the loss is biased, can be
@@ -37,9 +35,8 @@ SAMPLED_API at::Tensor importance_sampled_loss(const at::Tensor& input, const at
                                                const at::Tensor& samples, const at::Tensor& sample_log_q = {},
                                                const ImportanceSampledLossFuncOptions& options = {});
 
-struct NCELossFuncOptions : detail::LossOptions<NCELossFuncOptions> {
-  TORCH_ARG(bool, remove_hits) = false;
-};
+struct NCELossFuncOptions : detail::LossOptions<NCELossFuncOptions>,
+                            detail::HitsOption<NCELossFuncOptions> {};
 
 /// softplus(log_z - z(target)) + sum over samples of softplus(z(sample) - log_z).
 /// log_z is undefined (Z = 1), a scalar, or [...]; it gets a gradient.
@@ -48,10 +45,8 @@ SAMPLED_API at::Tensor nce_loss(const at::Tensor& input, const at::Tensor& weigh
                                 const at::Tensor& sample_log_q, const at::Tensor& target_log_q,
                                 const at::Tensor& log_z = {}, const NCELossFuncOptions& options = {});
 
-struct NegativeSamplingLossFuncOptions : detail::LossOptions<NegativeSamplingLossFuncOptions> {
-  TORCH_ARG(bool, remove_hits) = false;
-  TORCH_ARG(double, pos_weight) = 1.0;
-};
+struct NegativeSamplingLossFuncOptions : detail::LossOptions<NegativeSamplingLossFuncOptions>,
+                                         detail::NegativeSamplingOptions<NegativeSamplingLossFuncOptions> {};
 
 /// Word2vec's loss: pos_weight softplus(-s(target)) + sum over samples of softplus(s(sample)).
 SAMPLED_API at::Tensor negative_sampling_loss(const at::Tensor& input, const at::Tensor& weight,
@@ -59,7 +54,17 @@ SAMPLED_API at::Tensor negative_sampling_loss(const at::Tensor& input, const at:
                                               const at::Tensor& samples,
                                               const NegativeSamplingLossFuncOptions& options = {});
 
-struct SampleDiagnosticsFuncOptions : detail::ScoreOptions<SampleDiagnosticsFuncOptions> {};
+struct SampledScoresFuncOptions : detail::ProductOptions<SampledScoresFuncOptions>,
+                                  detail::SparseOption<SampledScoresFuncOptions> {};
+
+/// s(sample) for each row and each of its samples, [..., K], to build a loss of your own from. An empty slot
+/// has -infinity, and whatever gradient reaches it goes no further.
+SAMPLED_API at::Tensor sampled_scores(const at::Tensor& input, const at::Tensor& weight,
+                                      const at::Tensor& bias, const at::Tensor& samples,
+                                      const SampledScoresFuncOptions& options = {});
+
+struct SampleDiagnosticsFuncOptions : detail::ScoreOptions<SampleDiagnosticsFuncOptions>,
+                                      detail::SoftcapOption<SampleDiagnosticsFuncOptions> {};
 
 /// With r = exp z(sample): each row's effective sample size, (sum r)^2 / sum r^2, and its estimate of log Z,
 /// log(sum r). Both are [...] and have no gradient.

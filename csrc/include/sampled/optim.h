@@ -31,6 +31,7 @@ struct SAMPLED_API LazyAdamOptions : torch::optim::OptimizerCloneableOptions<Laz
 };
 
 /// AdamW's formula. A parameter has one step count, and a row that was left out does not catch up.
+/// It also loads what torch::optim::AdamW saved, or Adam, whose weight_decay it then reads as AdamW's.
 class SAMPLED_API LazyAdam : public torch::optim::Optimizer {
  public:
   explicit LazyAdam(const std::vector<torch::optim::OptimizerParamGroup>& groups,
@@ -59,7 +60,7 @@ struct SAMPLED_API LazyAdagradOptions : torch::optim::OptimizerCloneableOptions<
   void serialize(torch::serialize::OutputArchive& archive) const override;
 };
 
-/// Adagrad's formula.
+/// Adagrad's formula. It also loads what torch::optim::Adagrad saved.
 class SAMPLED_API LazyAdagrad : public torch::optim::Optimizer {
  public:
   explicit LazyAdagrad(const std::vector<torch::optim::OptimizerParamGroup>& groups,
@@ -74,6 +75,9 @@ class SAMPLED_API LazyAdagrad : public torch::optim::Optimizer {
 /// torch::nn::utils::clip_grad_norm_ for sparse and dense gradients. Repeated rows are merged first, and a
 /// parameter that is listed twice counts once. Returns the norm before clipping.
 SAMPLED_API double clip_grad_norm_(const std::vector<at::Tensor>& parameters, double max_norm,
-                                   double norm_type = 2.0);
+                                   double norm_type = 2.0, bool error_if_nonfinite = false);
+
+/// torch::nn::utils::clip_grad_value_, likewise.
+SAMPLED_API void clip_grad_value_(const std::vector<at::Tensor>& parameters, double clip_value);
 
 }  // namespace sampled::optim

@@ -6,21 +6,8 @@
 #include <torch/arg.h>
 #include <torch/enum.h>
 
+#include <optional>
 #include <variant>
-
-/// TORCH_ARG for a base of an options struct: the setter returns the derived struct.
-#define SAMPLED_ARG(T, name)             \
- public:                                 \
-  Derived& name(T value) {               \
-    name##_ = std::move(value);          \
-    return static_cast<Derived&>(*this); \
-  }                                      \
-  const T& name() const noexcept {       \
-    return name##_;                      \
-  }                                      \
-                                         \
- private:                                \
-  T name##_
 
 namespace sampled {
 
@@ -29,27 +16,106 @@ using Reduction = std::variant<torch::enumtype::kNone, torch::enumtype::kMean, t
 
 namespace detail {
 
-/// How a class is scored: s(c) = input . weight[c] / temperature + bias[c].
-template <typename Derived>
-struct ScoreOptions {
-  /// A positive scalar, which may require a gradient. Undefined is 1.
-  SAMPLED_ARG(at::Tensor, temperature);
-  /// Whether the input and the table's rows are first scaled to unit length.
-  SAMPLED_ARG(bool, cosine) = false;
-  /// [..., E]: the classes that each row leaves out, padded with -1. A row's targets always stay.
-  SAMPLED_ARG(at::Tensor, exclude);
+/// The values behind the setters below, which travel together from a layer or a function to its op.
+struct OpSettings {
+  bool remove_hits = false;
+  double pos_weight = 1;
+  Reduction reduction = torch::kMean;
+  int64_t ignore_index = -100;
+  bool sparse = false;
+  at::Tensor temperature;
+  bool cosine = false;
+  at::Tensor exclude;
+  std::optional<double> softcap;
+  double label_smoothing = 0;
+  double z_loss = 0;
+  at::Tensor class_weight;
+  at::Tensor target_weight;
+};
 
- public:
+/// The base of every struct of options that has some of those setters.
+class HoldsOpSettings {
+  OpSettings settings_;
+
+  friend OpSettings& op_settings(HoldsOpSettings& options) { return options.settings_; }
+  friend const OpSettings& op_settings(const HoldsOpSettings& options) { return options.settings_; }
+};
+
+/// TORCH_ARG for a field of OpSettings, in a base of the struct Derived.
+#define SAMPLED_ARG(name)                                        \
+  Derived& name(decltype(OpSettings::name) value) {              \
+    name() = std::move(value);                                   \
+    return static_cast<Derived&>(*this);                         \
+  }                                                              \
+  const decltype(OpSettings::name)& name() const noexcept {      \
+    return op_settings(static_cast<const Derived&>(*this)).name; \
+  }                                                              \
+  decltype(OpSettings::name)& name() noexcept {                  \
+    return op_settings(static_cast<Derived&>(*this)).name;       \
+  }
+
+/// s(c) = input . weight[c] / temperature + bias[c].
+template <typename Derived>
+struct ProductOptions : HoldsOpSettings {
+  /// A positive scalar, which may require a gradient. Undefined is 1.
+  SAMPLED_ARG(temperature)
   Derived& temperature(double value) { return temperature(at::scalar_tensor(value, at::kDouble)); }
+  /// Whether the input and the table's rows are first scaled to unit length.
+  SAMPLED_ARG(cosine)
 };
 
 template <typename Derived>
-struct LossOptions : ScoreOptions<Derived> {
-  /// kMean divides by the rows that have a target, and is 0 if none has.
-  SAMPLED_ARG(Reduction, reduction) = torch::kMean;
-  SAMPLED_ARG(int64_t, ignore_index) = -100;
+struct ScoreOptions : ProductOptions<Derived> {
+  /// [..., E], or [E] for all rows: the classes that a row leaves out, padded with -1. Its targets always
+  /// stay.
+  SAMPLED_ARG(exclude)
+};
+
+template <typename Derived>
+struct SparseOption {
   /// Whether weight and bias get sparse COO gradients.
-  SAMPLED_ARG(bool, sparse) = false;
+  SAMPLED_ARG(sparse)
+};
+
+template <typename Derived>
+struct LossOptions : ScoreOptions<Derived>, SparseOption<Derived> {
+  /// kMean divides by the rows that have a target, and is 0 if none has.
+  SAMPLED_ARG(reduction)
+  SAMPLED_ARG(ignore_index)
+};
+
+template <typename Derived>
+struct HitsOption {
+  /// Drops the samples that equal the target. That is right for sampled softmax on unique draws alone.
+  SAMPLED_ARG(remove_hits)
+};
+
+template <typename Derived>
+struct NegativeSamplingOptions : HitsOption<Derived> {
+  /// The weight of the target's term.
+  SAMPLED_ARG(pos_weight)
+};
+
+template <typename Derived>
+struct SoftcapOption {
+  /// c: every score s becomes c tanh(s / c).
+  SAMPLED_ARG(softcap)
+};
+
+template <typename Derived>
+struct SoftmaxOptions : SoftcapOption<Derived> {
+  /// The share of the target that is spread over all classes, as in cross_entropy.
+  SAMPLED_ARG(label_smoothing)
+  /// Adds this times (log Z)^2 to each row's loss.
+  SAMPLED_ARG(z_loss)
+  /// [V]: cross_entropy's `weight`.
+  SAMPLED_ARG(class_weight)
+};
+
+template <typename Derived>
+struct SoftmaxLossOptions : LossOptions<Derived>, SoftmaxOptions<Derived> {
+  /// The shape of the target. A row's loss is then the weighted sum over its targets, not their mean.
+  SAMPLED_ARG(target_weight)
 };
 
 #undef SAMPLED_ARG

@@ -6,6 +6,7 @@
 #include <torch/nn/module.h>
 #include <torch/nn/pimpl.h>
 
+#include <functional>
 #include <map>
 #include <string>
 #include <vector>
@@ -57,7 +58,8 @@ class SAMPLED_API SamplerImpl : public torch::nn::Module {
   /// Whether update needs candidates and weights.
   virtual bool needs_weights() const { return false; }
 
-  /// What the user gave or the sampler learned, under the keys of Python's state_dict.
+  /// What the user gave or the sampler learned, under the keys of Python's state_dict. The sampler follows a
+  /// write to one of these tensors.
   const State& state() const { return state_; }
   /// Takes a copy of `state`. If it is not valid, throws and changes nothing.
   void set_state(const State& state);
@@ -76,17 +78,24 @@ class SAMPLED_API SamplerImpl : public torch::nn::Module {
   /// Checks a state, and builds the tables that follow from it. Tables are never saved.
   virtual std::vector<at::Tensor> derive(const State& state) const;
 
-  const std::vector<at::Tensor>& tables() const { return tables_; }
+  const std::vector<at::Tensor>& tables() const;
 
   /// Makes a member-wise copy independent of its original.
   void detach_copy(const std::optional<torch::Device>& device);
 
  private:
-  void move_state(torch::Device device);
+  friend class LearnedUnigramSamplerImpl;
+  friend class TiledSamplerImpl;
+
+  void replace_tensors(const std::function<at::Tensor(const at::Tensor&)>& replace);
+  /// A number that grows whenever what the tables follow from changes.
+  virtual int64_t revision() const;
 
   int64_t num_classes_;
   State state_;
-  std::vector<at::Tensor> tables_;
+  int64_t replaced_ = 0;  // The part of the revision that belongs to earlier tensors.
+  mutable std::vector<at::Tensor> tables_;
+  mutable int64_t tables_revision_ = 0;
 };
 
 /// Gives a sampler clone(). Keep its tensors in its state or in registered parameters, and reach those, and

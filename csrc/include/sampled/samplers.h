@@ -3,7 +3,26 @@
 
 #include <sampled/sampler.h>
 
+#include <atomic>
+
 namespace sampled {
+namespace detail {
+
+/// How long a sampler still looks out for a mistake. Draws may run at once, and a copy counts on its own.
+struct Countdown {
+  explicit Countdown(int64_t first) : left(first) {}
+  Countdown(const Countdown& other) : left(other.left.load()) {}
+  Countdown& operator=(const Countdown& other) {
+    if (this != &other) {
+      left = other.left.load();
+    }
+    return *this;
+  }
+
+  mutable std::atomic<int64_t> left;
+};
+
+}  // namespace detail
 
 /// q ~ (counts + smoothing)^power, drawn by the alias method. A zero is never drawn. counts is [V].
 class SAMPLED_API UnigramSamplerImpl : public CloneableSampler<UnigramSamplerImpl> {
@@ -25,6 +44,9 @@ class SAMPLED_API LogUniformSamplerImpl : public CloneableSampler<LogUniformSamp
  protected:
   Candidates draw(const SampleRequest& request) const override;
   at::Tensor compute_log_prob(const at::Tensor& classes, const at::Tensor& context) const override;
+
+ private:
+  detail::Countdown targets_to_watch_{1024};
 };
 TORCH_MODULE(LogUniformSampler);
 
@@ -58,6 +80,27 @@ class SAMPLED_API LearnedUnigramSamplerImpl : public CloneableSampler<LearnedUni
 };
 TORCH_MODULE(LearnedUnigramSampler);
 
+/// Draws K different classes a group from the q of another sampler, with exact inclusion probabilities. The
+/// likeliest classes are in every group. If groups x K is at least 1.5 V, the groups share out the others so
+/// that each is in some group. With K >= V, every group holds every class.
+class SAMPLED_API TiledSamplerImpl : public CloneableSampler<TiledSamplerImpl> {
+ public:
+  /// `proposal` must be neither conditional nor in-batch.
+  explicit TiledSamplerImpl(const Sampler& proposal);
+
+  void update(const UpdateRequest& request) override;
+  bool needs_weights() const override;
+
+ protected:
+  Candidates draw(const SampleRequest& request) const override;
+  at::Tensor compute_log_prob(const at::Tensor& classes, const at::Tensor& context) const override;
+  std::vector<at::Tensor> derive(const State& state) const override;
+
+ private:
+  int64_t revision() const override;
+};
+TORCH_MODULE(TiledSampler);
+
 /// The different targets of a group's first K rows that count, padded with -1. With m such rows,
 /// Q(c) = 1 - (1 - f(c))^(m - 1), where f is the frequency in the data. A row's own target is among its
 /// samples, so only sampled softmax with remove_hits can use it.
@@ -74,6 +117,12 @@ class SAMPLED_API InBatchSamplerImpl : public CloneableSampler<InBatchSamplerImp
  protected:
   Candidates draw(const SampleRequest& request) const override;
   at::Tensor compute_log_prob(const at::Tensor& classes, const at::Tensor& context) const override;
+
+ private:
+  friend class MixtureSamplerImpl;
+  void watch_updates() const;
+
+  detail::Countdown draws_to_watch_{10};
 };
 TORCH_MODULE(InBatchSampler);
 

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_sampled._ops import default_stream, is_distributed, ops
+from torch_sampled._ops import default_stream, draw, is_distributed, ops, require
 from torch_sampled._samplers.state import StatefulModule
 from torch_sampled.functional._sampling import Candidates
 
@@ -43,11 +43,12 @@ class Request:
         return self.target.reshape(self.rows, self.target.size(-1) if self.multi_target else 1)
 
     def context_rows(self) -> Tensor:
-        return as_context(self.context, self.leading)
+        return ops._context_rows(self.context, self.leading)
 
     def call(self, op: Callable[..., tuple[Tensor, Tensor, Tensor]], *distribution: Any) -> Candidates:
         """Draws with one of the sampling ops."""
-        samples, sample_log_q, target_log_q = op(
+        samples, sample_log_q, target_log_q = draw(
+            op,
             self.target,
             *distribution,
             self.num_samples,
@@ -75,7 +76,7 @@ class Request:
 
     def uniform(self, like: Tensor) -> Tensor:
         """A number in [0, 1) for each of the samples ``like``."""
-        return ops._sample_unit_interval(like, default_stream(), self.generator)
+        return draw(ops._sample_unit_interval, like, default_stream(), generator=self.generator)
 
     def candidates(self, samples: Tensor, log_q: Callable[[Tensor], Tensor], unique: bool) -> Candidates:
         """Completes a draw. ``log_q`` takes classes with a row for each group, or for each row of the target."""
@@ -104,9 +105,9 @@ class Sampler(StatefulModule):
     def __init__(self, num_classes: int) -> None:
         super().__init__()
         one_number = hasattr(num_classes, "__index__") and getattr(num_classes, "ndim", 0) == 0
-        self._require(one_number, "num_classes", "an integer", type(num_classes).__name__)
+        require(self, one_number, "num_classes", "an integer", type(num_classes).__name__)
         self.num_classes = operator.index(num_classes)
-        self._require(1 <= self.num_classes <= _MAX_CLASSES, "num_classes", f"from 1 to {_MAX_CLASSES}", num_classes)
+        require(self, 1 <= self.num_classes <= _MAX_CLASSES, "num_classes", f"from 1 to {_MAX_CLASSES}", num_classes)
 
     def forward(
         self,
@@ -155,21 +156,25 @@ class Sampler(StatefulModule):
     def _log_prob(self, classes: Tensor, context: Tensor | None) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must override log_prob.")
 
-    def _require(self, holds: bool, name: str, expected: str, value: object) -> None:
-        if not holds:
-            raise ValueError(f"{type(self).__name__}: {name} must be {expected}, but it is {value}.")
-
     def _require_classes(self, name: str, tensor: Tensor) -> None:
         expected = (self.num_classes,)
-        self._require(tensor.shape == expected, f"the shape of {name}", str(expected), tuple(tensor.shape))
+        require(self, tensor.shape == expected, f"the shape of {name}", str(expected), tuple(tensor.shape))
 
 
 def as_counts(counts: Any) -> Tensor:
-    """A list, an array or a tensor as a float64 vector."""
+    """A list, an array, a Series or a tensor as a float64 vector."""
     if isinstance(counts, int | Mapping):
         raise ValueError(
             f"counts must list how often each class occurs, by its id, but it is of type {type(counts).__name__}."
         )
+    if hasattr(counts, "to_numpy"):  # A pandas Series or the like.
+        index = getattr(counts, "index", range(len(counts)))
+        if list(index) != list(range(len(counts))):
+            raise ValueError(
+                "counts must be in the order of the classes' ids, but its index is not 0 to V - 1 in order. "
+                "Pass counts.reindex(range(V), fill_value=0)."
+            )
+        counts = counts.to_numpy()
     if hasattr(counts, "flags"):  # A NumPy array, perhaps read-only or of a dtype that torch lacks.
         counts = torch.from_numpy(counts.astype("complex128" if counts.dtype.kind == "c" else "float64"))
     elif not isinstance(counts, Tensor):
@@ -179,20 +184,6 @@ def as_counts(counts: Any) -> Tensor:
             f"counts must be real, with the shape [V] and V >= 1, but it is {counts.dtype} {list(counts.shape)}."
         )
     return counts.double()
-
-
-def as_context(context: Tensor | None, leading: torch.Size) -> Tensor:
-    """The previous tokens of rows of the shape ``leading``, as ``[N, C]``. With one dimension, ``[N]`` will do."""
-    if context is None:
-        raise ValueError("This sampler is conditional: pass context, each row's previous tokens.")
-    if context.shape == leading and len(leading) <= 1:
-        return context.reshape(-1, 1)
-    if context.shape[:-1] != leading:
-        raise ValueError(
-            f"context must have the rows' shape, {list(leading)}, and one more dimension, but its shape is "
-            f"{list(context.shape)}."
-        )
-    return context.reshape(math.prod(leading), context.size(-1))
 
 
 def from_all_ranks(vector: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_sampled._ops import ops
-from torch_sampled._samplers.base import Request, Sampler, as_context, from_all_ranks
+from torch_sampled._ops import ops, require
+from torch_sampled._samplers.base import Request, Sampler, from_all_ranks
 from torch_sampled._samplers.fixed import UnigramSampler
 from torch_sampled._samplers.learned import LearnedUnigramSampler
 from torch_sampled._samplers.mixture import MixtureSampler
@@ -20,45 +20,26 @@ class _ConditionalSampler(Sampler):
 
     unigram: Sampler
 
-    def _context_tables(self) -> list[Tensor]:
-        return self._tables
+    def _distribution(self) -> tuple[list[Tensor], bool, Tensor, int]:
+        """The last arguments of the ops."""
+        return self._tables, False, self._state["mix"], self.num_classes
 
     def _check_mix(self, mix: float) -> None:
-        self._require(0 < mix < 1, "mix", "between 0 and 1", mix)
+        require(self, 0 < mix < 1, "mix", "between 0 and 1", mix)
 
     def _draw(self, request: Request) -> Candidates:
-        if not self.conditional:
+        if not self.conditional or request.rows == 0:
             return self.unigram._draw(request)
-        name = type(self).__name__
-        if request.groups != max(request.rows, 1) or request.unique:
-            raise ValueError(
-                f"{name} draws for each row, with replacement, but got groups={request.groups} for {request.rows} rows "
-                f"and unique={request.unique}. Give the layer group_size=1 and unique=False."
-            )
         context = request.context_rows()
-        if request.rows == 0:
-            return self.unigram._draw(request)
         samples = request.ask(self.unigram, request.num_samples)
-        uniform = request.uniform(samples)
-        samples = ops._redraw(samples, uniform, context, self._context_tables(), self._state["mix"], self.num_classes)
-        log_count = uniform.new_full((), request.num_samples).log()
-        return request.candidates(samples, lambda classes: self._log_prob(classes, context) + log_count, unique=False)
+        samples = ops._redraw(samples, request.uniform(samples), context, request.unique, *self._distribution())
+        return request.candidates(samples, lambda ids: self._log_prob(ids, context, request.num_samples), unique=False)
 
-    def _log_prob(self, classes: Tensor, context: Tensor | None) -> Tensor:
-        log_prob = self.unigram._log_prob(classes, None)
-        if context is None or not self.conditional or classes.numel() == 0:
-            return log_prob
-        leading = classes.shape[: max(context.dim() - 1, 1)]
-        context = as_context(context, leading)
-        rows = (context.size(0), -1)
-        return ops._conditional_log_prob(
-            log_prob.reshape(rows),
-            classes.reshape(rows),
-            context,
-            self._context_tables(),
-            self._state["mix"],
-            self.num_classes,
-        ).reshape(classes.shape)
+    def _log_prob(self, classes: Tensor, context: Tensor | None, draws: int = 1) -> Tensor:
+        base = self.unigram._log_prob(classes, None)
+        if context is None or not self.conditional:
+            return base
+        return ops._conditional_log_q(base, classes, context, draws, *self._distribution())
 
 
 class NGramSampler(_ConditionalSampler):
@@ -121,7 +102,7 @@ class AdaptiveSampler(_ConditionalSampler):
     ) -> None:
         fixed = UnigramSampler(counts, power, smoothing)
         super().__init__(fixed.num_classes)
-        self._require(order in (1, 2), "order", "1 or 2", order)
+        require(self, order in (1, 2), "order", "1 or 2", order)
         self._check_mix(mix)
         self.conditional = order == 2
         start = fixed._tables[1].exp()
@@ -145,21 +126,23 @@ class AdaptiveSampler(_ConditionalSampler):
             raise ValueError(
                 "AdaptiveSampler.update needs candidates and weights. A layer's update_sampler gives both."
             )
-        context = as_context(context, weights.shape[:-1]) if self.conditional else None
+        context = ops._context_rows(context, weights.shape[:-1]) if self.conditional else None
         pairs = ops._weighted_pairs(target, context, candidates.samples, weights, self.num_classes, ignore_index)
         contexts, classes, amounts = (from_all_ranks(vector) for vector in pairs)
         learned = self.unigram.get_submodule("samplers.1")
         assert isinstance(learned, LearnedUnigramSampler)
         learned._learn(classes, amounts)
         if self.conditional:
-            ops._learn_followers(*self._context_tables(), contexts, classes, amounts, learned._state["decay"].item())
+            ops._learn_followers(*self._distribution()[0], contexts, classes, amounts, learned._state["decay"].item())
 
     def _derive(self, state: dict[str, Tensor]) -> list[Tensor]:
+        if not state:
+            return []
         self._check_mix(state["mix"].item())
         followers, weights = state["followers"], state["weights"]
         fit = followers.dim() == 2 and followers.shape == weights.shape and len(followers) == self.num_classes
-        self._require(fit, "the shape of followers and weights", f"[{self.num_classes}, S]", list(followers.shape))
+        require(self, fit, "the shape of followers and weights", f"[{self.num_classes}, S]", list(followers.shape))
         return []
 
-    def _context_tables(self) -> list[Tensor]:
-        return [self._state["followers"], self._state["weights"]]
+    def _distribution(self) -> tuple[list[Tensor], bool, Tensor, int]:
+        return [self._state["followers"], self._state["weights"]], True, self._state["mix"], self.num_classes

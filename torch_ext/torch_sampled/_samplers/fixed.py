@@ -1,6 +1,5 @@
 """Samplers that never change."""
 
-import math
 from typing import Any
 
 import torch
@@ -14,7 +13,7 @@ from torch_sampled.functional._sampling import Candidates
 class UnigramSampler(Sampler):
     """``q ~ (counts + smoothing) ** power``, drawn by the alias method. A zero is never drawn.
 
-    ``counts`` is a list, an array or a tensor with a number for each class.
+    ``counts`` is a list, an array, a Series or a tensor with a number for each class.
     """
 
     def __init__(self, counts: Any, power: float = 0.75, smoothing: float = 0.0) -> None:
@@ -39,11 +38,18 @@ class UnigramSampler(Sampler):
 class LogUniformSampler(Sampler):
     """``q(c) = log((c + 2) / (c + 1)) / log(V + 1)``, which suits ids in order of falling frequency."""
 
+    _targets_to_watch = 1024
+
     def _draw(self, request: Request) -> Candidates:
-        return request.call(ops.sample_log_uniform, self.num_classes)
+        drawn = request.call(ops.sample_log_uniform, self.num_classes)
+        if not torch.compiler.is_compiling() and self._targets_to_watch:
+            self._targets_to_watch = ops._watch_order(
+                request.target, self.num_classes, request.ignore_index, self._targets_to_watch
+            )
+        return drawn
 
     def _log_prob(self, classes: Tensor, context: Tensor | None) -> Tensor:
-        return (classes.double() + 1).reciprocal().log1p().log() - math.log(math.log(self.num_classes + 1))
+        return ops._log_uniform_log_prob(classes, self.num_classes)
 
 
 class UniformSampler(Sampler):

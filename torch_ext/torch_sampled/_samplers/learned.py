@@ -1,11 +1,9 @@
 """A unigram that is counted as training goes."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from torch_sampled._ops import ops
+from torch_sampled._ops import ops, require
 from torch_sampled._samplers.base import Request, Sampler, from_all_ranks
 from torch_sampled.functional._sampling import Candidates
 
@@ -18,7 +16,7 @@ class LearnedUnigramSampler(Sampler):
 
     def __init__(self, num_classes: int, power: float = 0.75, smoothing: float = 1.0, decay: float = 1.0) -> None:
         super().__init__(num_classes)
-        self._require(smoothing > 0, "smoothing", "above 0", smoothing)
+        require(self, smoothing > 0, "smoothing", "above 0", smoothing)
         counts = torch.zeros(num_classes, dtype=torch.float64, device="cpu")
         self._set_state(counts=counts, scale=1.0, power=power, smoothing=smoothing, decay=decay)
 
@@ -38,14 +36,12 @@ class LearnedUnigramSampler(Sampler):
         state = self._state
         settings = (state[name].item() for name in ("power", "smoothing", "decay"))
         ops._learn_counts(state["counts"], state["scale"], self._tables[0], classes, amounts, *settings)
+        self._derived_from = self._revision()
 
     def _derive(self, state: dict[str, Tensor]) -> list[Tensor]:
-        power, smoothing, decay = (state[name].item() for name in ("power", "smoothing", "decay"))
         self._require_classes("counts", state["counts"])
-        self._require(0 <= power <= 4, "power", "from 0 to 4", power)
-        self._require(0 <= smoothing < math.inf, "smoothing", "finite and at least 0", smoothing)
-        self._require(0 < decay <= 1, "decay", "above 0 and at most 1", decay)
-        return [ops._count_tree(state["counts"], state["scale"], power, smoothing)]
+        settings = (state[name].item() for name in ("power", "smoothing", "decay"))
+        return [ops._count_tree(state["counts"], state["scale"], *settings)]
 
     def _draw(self, request: Request) -> Candidates:
         return request.call(ops._sample_tree, self._tables[0])

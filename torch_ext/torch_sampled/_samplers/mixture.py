@@ -7,22 +7,38 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from torch_sampled._ops import ops
+from torch_sampled._ops import ops, require
 from torch_sampled._samplers.base import Request, Sampler, as_counts
 from torch_sampled._samplers.fixed import UnigramSampler
 from torch_sampled._samplers.learned import LearnedUnigramSampler
+from torch_sampled._samplers.state import refresh
 from torch_sampled.functional._sampling import Candidates
 
 
-def _union(request: Request, parts: list[tuple[Tensor, Tensor, Any]]) -> Candidates:
-    """The different classes of some draws. A part is its samples, each group's number of draws, and its log q."""
+def _mixed_draw(
+    request: Request, batch: "InBatchSampler | None", batch_share: float, parts: list[Sampler], shares: list[float]
+) -> Candidates:
+    size, from_batch, batch_draws = request.num_samples, None, None
+    if batch is not None:
+        batch._watch_updates()
+        targets = request.target_rows()
+        from_batch, batch_draws = ops._batch_samples(targets, size, batch_share, request.groups, request.ignore_index)
+        size -= from_batch.size(1)
+    drawn: list[Tensor] = []
+    uniforms = []
+    for part in parts:
+        if drawn:
+            uniforms.append(request.uniform(drawn[0]))
+        drawn.append(request.ask(part, size))
+    unique = batch is not None or request.unique
+    context = request.context_rows() if any(part.conditional for part in parts) and request.rows > 0 else None
 
     def log_q(classes: Tensor) -> Tensor:
-        draws = [ops._by_row(count, classes.size(0)).unsqueeze(1) for _, count, _ in parts]
-        return ops._log_inclusion([log_prob(classes) for _, _, log_prob in parts], draws)
+        in_batch = None if batch is None else batch.log_prob(classes)
+        log_probs = [part.log_prob(classes, context) for part in parts]
+        return ops._mixture_log_q(in_batch, batch_draws, log_probs, shares, size, unique)
 
-    samples = ops._drop_repeats(torch.cat([samples for samples, _, _ in parts], 1))
-    return request.candidates(samples, log_q, unique=True)
+    return request.candidates(ops._mix_samples(from_batch, drawn, uniforms, shares, unique), log_q, unique)
 
 
 class InBatchSampler(Sampler):
@@ -34,6 +50,7 @@ class InBatchSampler(Sampler):
     """
 
     in_batch = True
+    _draws_to_watch = 10
 
     def __init__(self, counts: Any = None, *, num_classes: int | None = None, decay: float = 1.0) -> None:
         frequencies: Sampler
@@ -49,12 +66,14 @@ class InBatchSampler(Sampler):
     def update(self, target: Tensor, **batch: Any) -> None:
         self.frequencies.update(target, **batch)
 
-    def _part(self, request: Request, num_samples: int) -> tuple[Tensor, Tensor, Any]:
-        samples, draws = ops._batch_samples(request.target_rows(), num_samples, request.groups, request.ignore_index)
-        return samples, draws, self.log_prob
+    def _watch_updates(self) -> None:
+        if not torch.compiler.is_compiling() and self._draws_to_watch:
+            self._draws_to_watch -= 1
+            if not self._draws_to_watch:
+                ops._warn_if_never_updated(self.frequencies._state["counts"])
 
     def _draw(self, request: Request) -> Candidates:
-        return _union(request, [self._part(request, request.num_samples)])
+        return _mixed_draw(request, self, 1.0, [], [])
 
     def _log_prob(self, classes: Tensor, context: Tensor | None) -> Tensor:
         return self.frequencies._log_prob(classes, None)
@@ -94,44 +113,19 @@ class MixtureSampler(Sampler):
     def _derive(self, state: dict[str, Tensor]) -> list[Tensor]:
         weights = state["weights"].tolist()
         fit = state["weights"].shape == (len(self.samplers),) and all(0 < weight < math.inf for weight in weights)
-        self._require(fit, "weights", f"{len(self.samplers)} finite numbers above 0", weights)
+        require(self, fit, "weights", f"{len(self.samplers)} finite numbers above 0", weights)
         self._shares = [weight / sum(weights) for weight in weights]
         return []
 
-    def _mixed_log_prob(self, parts: list[tuple[Sampler, float]], classes: Tensor, context: Tensor | None) -> Tensor:
-        total = sum(share for _, share in parts)
-        terms = [sampler.log_prob(classes, context).exp() * (share / total) for sampler, share in parts]
-        return sum(terms[1:], terms[0]).log()
-
     def _log_prob(self, classes: Tensor, context: Tensor | None) -> Tensor:
-        return self._mixed_log_prob(list(zip(self._parts(), self._shares, strict=True)), classes, context)
+        refresh(self)
+        return ops._mixed_log_prob([part.log_prob(classes, context) for part in self._parts()], self._shares)
 
     def _draw(self, request: Request) -> Candidates:
-        size = request.num_samples
-        drawn, union = [], []
-        for sampler, share in zip(self._parts(), self._shares, strict=True):
-            if not isinstance(sampler, InBatchSampler):
-                drawn.append((sampler, share))
-            elif len(self._shares) == 1:
-                return sampler._draw(request)
-            else:
-                self._require(size >= 2, "num_samples", "at least 2 with an in-batch part", size)
-                own = min(max(int(share * size + 0.5), 1), size - 1)
-                union.append(sampler._part(request, own))
-                size -= own
-
-        samples = request.ask(drawn[0][0], size)
-        total = drawn[0][1]
-        for sampler, share in drawn[1:]:
-            total += share
-            samples = torch.where(request.uniform(samples) < share / total, request.ask(sampler, size), samples)
-
-        context = request.context_rows() if self.conditional else None
-
-        def log_prob(classes: Tensor) -> Tensor:
-            return self._mixed_log_prob(drawn, classes, context if classes.size(0) == request.rows else None)
-
-        draws = samples.new_full((request.groups,), size, dtype=torch.float64)
-        if union or request.unique:
-            return _union(request, [*union, (samples, draws, log_prob)])
-        return request.candidates(samples, lambda classes: log_prob(classes) + draws[0].log(), unique=False)
+        refresh(self)
+        parts, shares = self._parts(), list(self._shares)
+        for at, part in enumerate(self._parts()):
+            if isinstance(part, InBatchSampler):
+                del parts[at]
+                return _mixed_draw(request, part, shares.pop(at), parts, shares)
+        return _mixed_draw(request, None, 0.0, parts, shares)

@@ -1,66 +1,152 @@
-"""State that is saved like a buffer's but is not one."""
+"""State that is saved like a buffer's, but is never cast or broadcast."""
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._python_dispatch import _disable_current_modes
+
+from torch_sampled._ops import INITIALIZED, while_tracing
+
+
+class _Buffers(dict[str, Any]):
+    """A module's buffers, among which a lookup by name also finds its state.
+
+    Tools get and set a tensor by its name, so they reach the state. ``half()`` and DistributedDataParallel go through
+    the list of all buffers, so they do not.
+    """
+
+    module: "StatefulModule"
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.module._state or super().__contains__(name)
+
+    def __getitem__(self, name: str) -> Any:
+        return self.module._state[name] if name in self.module._state else super().__getitem__(name)
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        if name in self.module._state:
+            self.module._assign(name, value)
+        else:
+            super().__setitem__(name, value)
+
+
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
+@while_tracing
+def refresh(module: "StatefulModule") -> None:
+    """Builds the tables anew if their sources have changed."""
+    if module._derived_from != module._revision():
+        with torch.inference_mode(False), _disable_current_modes():
+            module._derived = module._derive(module._state)
+        module._derived_from, module._aside = module._revision(), None
 
 
 class StatefulModule(nn.Module):
-    """A module whose tensors follow device moves and nothing else.
-
-    Buffers would not do: ``half()`` casts them, and DistributedDataParallel broadcasts them on every step.
-    """
+    """A module whose tensors follow device moves and nothing else, and whose tables follow those tensors."""
 
     def __init__(self) -> None:
         super().__init__()
         self._state: dict[str, Tensor] = {}  # What the user gave or the module learned.
-        self._tables: list[Tensor] = []  # Derived from the state, and never saved.
+        self._replaced = 0  # The part of the revision that belongs to earlier tensors.
+        self._derived: list[Tensor] = []  # Never saved.
+        self._derived_from = 0
         # The real tensors while the module is on the meta device, so that `to_empty` does not lose them.
         self._aside: tuple[dict[str, Tensor], list[Tensor]] | None = None
+        self._link_buffers()
+
+    def _link_buffers(self) -> None:
+        buffers = _Buffers(self._buffers)
+        buffers.module = self
+        self._buffers = buffers
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy of a tensor starts its version anew.
+        stale = self._derived_from != self._revision()
+        return super().__getstate__() | {"_buffers": dict(self._buffers.items()), "_stale": stale}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stale = state.pop("_stale", False)
+        if "_tables" in state:  # Version 0.1.
+            state |= {"_derived": state.pop("_tables"), "_replaced": 0}
+        super().__setstate__(state)
+        self._link_buffers()
+        self._derived_from = -1 if stale else self._revision()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("_state", ()):
+            self._assign(name, value)
+            return
+        if name == INITIALIZED and self._aside is not None:
+            # What the checkpoint lacked has been filled with garbage, so it goes back to what the constructor made.
+            for key, first in self._aside[0].items():
+                if not hasattr(self._state[key], INITIALIZED) and not self._state[key].is_meta:
+                    self._assign(key, _materialized(first, self._state[key].device))
+        super().__setattr__(name, value)
 
     def _derive(self, state: dict[str, Tensor]) -> list[Tensor]:
         """Checks a state, and builds its tables."""
         return []
 
+    def _revision(self) -> int:
+        """A number that grows whenever what the tables follow from changes."""
+        return self._replaced + sum(map(_version, self._state.values()))
+
+    @property
+    def _tables(self) -> list[Tensor]:
+        refresh(self)
+        return self._derived
+
+    def _replace(self, state: dict[str, Tensor], changed: bool) -> None:
+        revision = StatefulModule._revision(self) + changed
+        self._state = state
+        self._replaced += revision - StatefulModule._revision(self)
+
     def _set_state(self, **state: Tensor | float) -> None:
-        device = next((value.device for value in state.values() if isinstance(value, Tensor)), "cpu")
+        real = (value.device for value in state.values() if isinstance(value, Tensor) and not value.is_meta)
+        device = next(real, torch.device("cpu"))
         # An update must be able to change the tensors in place, wherever they were made.
         with torch.inference_mode(False):
-            tensors = {
-                name: value.detach().clone(memory_format=torch.contiguous_format)
-                if isinstance(value, Tensor)
-                else torch.tensor(value, dtype=torch.float64, device=device)
-                for name, value in state.items()
-            }
-            self._tables = self._derive(tensors)
-        self._state, self._aside = tensors, None
+            tensors = {name: _own(value, device) for name, value in state.items()}
+            self._derived = self._derive(tensors)
+        self._replace(tensors, changed=True)
+        self._derived_from = self._revision()
+        self._aside = (tensors, self._derived) if torch.get_default_device().type == "meta" else None
+
+    def _assign(self, name: str, value: Any) -> None:
+        with torch.inference_mode(False):
+            tensor = _own(value, self._state[name].device).to(self._state[name].dtype)
+        if self._aside is None and not tensor.is_meta:
+            self._set_state(**self._state | {name: tensor})
+            return
+        # A loader fills a module from the meta device a tensor at a time, so the tables wait for their first use.
+        if hasattr(value, INITIALIZED):
+            setattr(tensor, INITIALIZED, True)
+        self._replace(self._state | {name: tensor}, changed=True)
 
     def _device(self) -> torch.device:
         """Where the first state of this module or its children is."""
-        states = (module._state for module in self.modules() if isinstance(module, StatefulModule))
-        return next((tensor.device for state in states for tensor in state.values()), torch.device("cpu"))
+        modules = [module for module in self.modules() if isinstance(module, StatefulModule)]
+        tensors = [tensor for module in modules for tensor in module._state.values()] or self._derived
+        return tensors[0].device if tensors else torch.device("cpu")
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        if self._state:
+        if self._state or self._derived:
             self._move(fn(torch.empty(0, device=self._device())).device)
         return super()._apply(fn, recurse)
 
     def _move(self, device: torch.device) -> None:
-        if device == self._device():
+        if all(tensor.device == device for tensor in (*self._state.values(), *self._derived)):
             return
-
-        def move(tensor: Tensor) -> Tensor:
-            if not tensor.is_meta:
-                return tensor.to(device)
-            # It never had values. NaN makes that plain until a checkpoint is loaded.
-            return torch.full_like(tensor, torch.nan if tensor.is_floating_point() else 0, device=device)
-
-        state, tables = self._aside or (self._state, self._tables)
+        on_meta = any(tensor.is_meta for tensor in (*self._state.values(), *self._derived))
+        current = self._derived_from == self._revision()
+        state, tables = self._aside if self._aside and on_meta and current else (self._state, self._derived)
         self._aside = (state, tables) if device.type == "meta" else None
-        self._state = {name: move(tensor) for name, tensor in state.items()}
-        self._tables = [move(table) for table in tables]
+        self._replace({name: _materialized(tensor, device) for name, tensor in state.items()}, changed=False)
+        self._derived = [_materialized(table, device) for table in tables]
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -80,10 +166,24 @@ class StatefulModule(nn.Module):
         others = {key: value for key, value in state_dict.items() if key not in own}
         super()._load_from_state_dict(others, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs)
         missing_keys.extend(key for key in own if key not in state_dict)
-        if not own or any(key not in state_dict for key in own):
+        if not any(key in state_dict for key in own):
             return
         device = None if self._device().type == "meta" else self._device()
+        given = {name: state_dict.get(key, self._state[name]) for key, name in own.items()}
         try:
-            self._set_state(**{name: state_dict[key].to(device, self._state[name].dtype) for key, name in own.items()})
+            self._set_state(**{name: value.to(device, self._state[name].dtype) for name, value in given.items()})
         except (RuntimeError, ValueError, IndexError) as error:
             error_msgs.append(f"While loading {prefix}{next(iter(self._state))}: {error}")
+
+
+def _own(value: Any, device: torch.device) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.detach().clone(memory_format=torch.contiguous_format)
+    return torch.tensor(value, dtype=torch.float64, device=device)
+
+
+def _materialized(tensor: Tensor, device: torch.device) -> Tensor:
+    if not tensor.is_meta:
+        return tensor.to(device)
+    # It never had values. NaN makes that plain until a checkpoint is loaded.
+    return torch.full_like(tensor, torch.nan if tensor.is_floating_point() else 0, device=device)

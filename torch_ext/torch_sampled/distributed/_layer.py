@@ -15,7 +15,9 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_sampled import functional as sampled
-from torch_sampled.distributed._batch import Batch, Excerpt, check_ids, describe, require
+from torch_sampled._ops import require
+from torch_sampled._samplers.state import refresh
+from torch_sampled.distributed._batch import Batch, Excerpt, check_ids, describe
 from torch_sampled.distributed._table import ShardedTable, new_seed
 from torch_sampled.functional._exact import TopK
 from torch_sampled.functional._sampling import Candidates
@@ -67,6 +69,7 @@ class ShardedLoss(ShardedTable):
         ignored = own == self.ignore_index
         targets = self._ranks.gather(own.masked_fill(ignored, -1), batch.rows)
         held, counted = self._held(targets), targets >= 0
+        batch.input = batch.input.where(counted[:, None], 0)  # An ignored row must not spread a NaN.
 
         if self.training:
             sums, scores = self._sampled_parts(batch, held, counted, candidates)
@@ -99,7 +102,7 @@ class ShardedLoss(ShardedTable):
         """The log-probabilities ``[..., k]`` of the likeliest classes of all ranks, and those classes."""
 
         def check() -> str:
-            require(0 <= k <= self.num_classes, "k", f"from 0 to the number of classes, {self.num_classes}", k)
+            require(None, 0 <= k <= self.num_classes, "k", f"from 0 to the number of classes, {self.num_classes}", k)
             return f"topk({k=})"
 
         def hand_back(best: Tensor) -> Tensor:
@@ -119,8 +122,10 @@ class ShardedLoss(ShardedTable):
 
     # What the layers override.
 
-    def _sample_sums(self, input: Tensor, excerpt: Excerpt, blank: Tensor, log_q: Tensor, unique: bool) -> Tensor:
-        """Each row's sum over the excerpt's samples. ``blank`` is the target to give an op: -1 for an ignored row."""
+    _removes_hits = False  # From unique draws.
+
+    def _sample_sums(self, logits: Tensor) -> Tensor:
+        """Each row's sum over the corrected scores ``[N, K]`` of this slice's samples. -inf is no sample."""
         raise NotImplementedError
 
     def _loss(self, sums: Tensor, logits: Tensor) -> Tensor:
@@ -131,7 +136,7 @@ class ShardedLoss(ShardedTable):
 
     def _check_loss(self, input: Tensor, target: Tensor, candidates: Candidates | None) -> str:
         leading = list(input.shape[:-1])
-        require(list(target.shape) == leading, "the shape of target", f"{leading}, one a row", list(target.shape))
+        require(None, list(target.shape) == leading, "the shape of target", f"{leading}, one a row", list(target.shape))
         check_ids("target", target, self.weight.device, self.num_classes, self.ignore_index)
         if not self.training:
             return f"eval() with reduction={self.reduction}"
@@ -149,11 +154,12 @@ class ShardedLoss(ShardedTable):
                 raise ValueError(
                     "DistributedDataParallel would mix the ranks' slices. Wrap the rest of the model only."
                 )
+            refresh(self.sampler)
             shape = list(input.shape)
-            require(shape[-1:] == [self.in_features], "the shape of input", f"[..., {self.in_features}]", shape)
+            require(None, shape[-1:] == [self.in_features], "the shape of input", f"[..., {self.in_features}]", shape)
             fits = input.is_floating_point() and (input.dtype == torch.float64) == (precision == torch.float64)
             expected, found = (f"{tensor.dtype} on {tensor.device}" for tensor in (self.weight, input))
-            require(fits and input.device == self.weight.device, "input", f"fit for a table of {expected}", found)
+            require(None, fits and input.device == self.weight.device, "input", f"fit for a table of {expected}", found)
             text = f"{check_call()}, {precision}, gradients {'on' if torch.is_grad_enabled() else 'off'}"
             return text, [math.prod(shape[:-1]), input.requires_grad, self.sampler.log_mass, new_seed() if draws else 0]
 
@@ -181,6 +187,10 @@ class ShardedLoss(ShardedTable):
         scores = excerpt.target_scores(batch.input, **self._scoring())
         if candidates is None and not self._fits_ratio:
             scores = scores - (self._log_q(held, batch.log_shares) + log_count).masked_fill(held < 0, 0).to(scores)
-        blank = torch.where(counted, excerpt.blank, -1)
-        unique = candidates is not None and candidates.unique
-        return self._sample_sums(batch.input, excerpt, blank, log_q.masked_fill(samples < 0, 0), unique), scores
+        logits = excerpt.scores(batch.input, excerpt.samples, **self._scoring())
+        group = torch.arange(len(held), device=held.device) * len(samples) // max(len(held), 1)
+        if not self._fits_ratio:
+            logits = logits - log_q.detach().masked_fill(samples < 0, 0).to(logits)[group]
+        if self._removes_hits and candidates is not None and candidates.unique:
+            logits = logits.masked_fill(samples[group] == held[:, None], -math.inf)
+        return self._sample_sums(logits.masked_fill(~counted[:, None], -math.inf)), scores

@@ -5,25 +5,21 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_sampled import functional as sampled
-from torch_sampled.distributed._batch import Excerpt, require
+from torch_sampled._ops import require
 from torch_sampled.distributed._layer import ShardedLoss
 from torch_sampled.distributed._table import ShardedOptions
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-# A log Q of this size leaves nothing of a term or its gradient, and unlike infinity it makes no NaN.
-_HUGE = 1e30
-_BY_ROW: dict[str, Any] = {"reduction": "none", "ignore_index": -1}
-
 
 class ShardedSampledSoftmaxLoss(ShardedLoss):
     """:class:`~torch_sampled.SampledSoftmaxLoss` over many ranks. :class:`ShardedLoss` describes the arguments."""
+
+    _removes_hits = True
 
     def __init__(
         self,
@@ -36,13 +32,10 @@ class ShardedSampledSoftmaxLoss(ShardedLoss):
     ) -> None:
         super().__init__(in_features, counts, num_samples, group_size=group_size, **options)
 
-    def _sample_sums(self, input: Tensor, excerpt: Excerpt, blank: Tensor, log_q: Tensor, unique: bool) -> Tensor:
-        # A group may have no sample in this slice, so each gets one that weighs nothing.
-        samples, log_q = F.pad(excerpt.samples, (1, 0), value=excerpt.blank), F.pad(log_q, (1, 0), value=_HUGE)
-        hits = excerpt.target[:, None] if unique else None
-        return sampled.importance_sampled_loss(
-            input, excerpt.weight, excerpt.bias, blank, samples, log_q, exclude=hits, **_BY_ROW, **self._scoring()
-        )
+    def _sample_sums(self, logits: Tensor) -> Tensor:
+        # The gradient of logsumexp loses as many digits as its result has before the point.
+        rough = logits.detach().logsumexp(1).nan_to_num(neginf=0)
+        return (logits - rough[:, None]).logsumexp(1) + rough
 
     def _loss(self, sums: Tensor, logits: Tensor) -> Tensor:
         return -F.logsigmoid(logits - sums.logsumexp(0))
@@ -66,12 +59,8 @@ class ShardedNCELoss(ShardedLoss):
         super().__init__(in_features, counts, num_samples, group_size=group_size, **options)
         self._log_z = 0.0 if self.bias is not None else math.log(self.num_classes)
 
-    def _sample_sums(self, input: Tensor, excerpt: Excerpt, blank: Tensor, log_q: Tensor, unique: bool) -> Tensor:
-        no_term = torch.full_like(blank, -_HUGE, dtype=input.dtype)
-        options = _BY_ROW | self._scoring()
-        return sampled.nce_loss(
-            input, excerpt.weight, excerpt.bias, blank, excerpt.samples, log_q, no_term, self._log_z, **options
-        )
+    def _sample_sums(self, logits: Tensor) -> Tensor:
+        return -F.logsigmoid(self._log_z - logits).sum(1)
 
     def _loss(self, sums: Tensor, logits: Tensor) -> Tensor:
         return sums.sum(0) - F.logsigmoid(logits - self._log_z)
@@ -96,13 +85,11 @@ class ShardedNegativeSamplingLoss(ShardedLoss):
         **options: Unpack[ShardedOptions],
     ) -> None:
         super().__init__(in_features, counts, num_samples, group_size=group_size, **options)
-        require(0 <= pos_weight < math.inf, f"{type(self).__name__}: pos_weight", "finite and at least 0", pos_weight)
+        require(self, 0 <= pos_weight < math.inf, "pos_weight", "finite and at least 0", pos_weight)
         self.pos_weight = pos_weight
 
-    def _sample_sums(self, input: Tensor, excerpt: Excerpt, blank: Tensor, log_q: Tensor, unique: bool) -> Tensor:
-        return sampled.negative_sampling_loss(
-            input, excerpt.weight, excerpt.bias, blank, excerpt.samples, pos_weight=0.0, **_BY_ROW, **self._scoring()
-        )
+    def _sample_sums(self, logits: Tensor) -> Tensor:
+        return -F.logsigmoid(-logits).sum(1)
 
     def _loss(self, sums: Tensor, logits: Tensor) -> Tensor:
         return sums.sum(0) - self.pos_weight * F.logsigmoid(logits)

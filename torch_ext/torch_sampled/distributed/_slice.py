@@ -48,8 +48,10 @@ class SliceSampler(StatefulModule):
 
     def _derive(self, state: dict[str, Tensor]) -> list[Tensor]:
         counts, power, smoothing = state["counts"], state["power"].item(), state["smoothing"].item()
-        if self._state and counts.shape != self._state["counts"].shape:
-            raise ValueError(f"counts must have this slice's {len(self.log_probs)} classes, but it has {len(counts)}.")
+        if self._derived and counts.shape != self._derived[1].shape:
+            raise ValueError(
+                f"counts must have this slice's {len(self._derived[1])} classes, but it has {len(counts)}."
+            )
         # A slice may have no mass. It is then never asked for a sample, and any table will do.
         massless = smoothing == 0 and not counts.any()
         table, log_probs = sampled.alias_table(counts, power, 1.0 if massless else smoothing)

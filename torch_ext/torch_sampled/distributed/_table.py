@@ -10,8 +10,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torch_sampled import functional as sampled
-from torch_sampled._layers.base import _new_table
-from torch_sampled.distributed._batch import Batch, Excerpt, require
+from torch_sampled._layers import table
+from torch_sampled._ops import require
+from torch_sampled.distributed._batch import Batch, Excerpt
 from torch_sampled.distributed._ranks import Ranks
 from torch_sampled.distributed._slice import SliceSampler, as_slice
 
@@ -87,23 +88,25 @@ class ShardedTable(nn.Module):
         device = torch.get_default_device() if device is None else torch.device(device)
 
         def check() -> tuple[str, list[float]]:
-            require(in_features >= 1, "in_features", "at least 1", in_features)
-            require(num_samples >= 1, "num_samples", "at least 1", num_samples)
-            require(group_size is None or group_size >= 1, "group_size", "None or at least 1", group_size)
-            require(reduction in ("mean", "sum", "none"), "reduction", '"mean", "sum" or "none"', reduction)
-            require(0 < temperature < math.inf, "temperature", "finite and above 0", temperature)
+            require(None, in_features >= 1, "in_features", "at least 1", in_features)
+            require(None, num_samples >= 1, "num_samples", "at least 1", num_samples)
+            require(None, group_size is None or group_size >= 1, "group_size", "None or at least 1", group_size)
+            require(None, reduction in ("mean", "sum", "none"), "reduction", '"mean", "sum" or "none"', reduction)
+            require(None, 0 < temperature < math.inf, "temperature", "finite and above 0", temperature)
             self.sampler = SliceSampler(counts, power, smoothing).to(device)
             text = f"{type(self).__name__}({in_features=}, {power=:g}, {smoothing=:g}, {bias=}, {dtype=}, "
             text += f"{temperature=:g}, {cosine=})"
             return text, [len(self.sampler.log_probs), self.sampler.log_mass]
 
         sizes, log_masses, *_ = self._ranks.agree(type(self).__name__, check, device)
-        require(bool(log_masses.isfinite().any()), f"{type(self).__name__}: a count", "above 0", "0 on all ranks")
+        require(self, bool(log_masses.isfinite().any()), "a count", "above 0", "0 on all ranks")
         self._sizes: list[int] = sizes.long().tolist()
         self.num_classes = sum(self._sizes)
         self.classes = range(sum(self._sizes[: self._ranks.own]), sum(self._sizes[: self._ranks.own + 1]))
-        self.embedding = _new_table(len(self.classes), in_features, sparse, device=device, dtype=dtype)
-        self.bias_embedding = _new_table(len(self.classes), 1, sparse, device=device, dtype=dtype) if bias else None
+        self.embedding = table.new_table(len(self.classes), in_features, sparse, device=device, dtype=dtype)
+        self.bias_embedding = (
+            table.new_table(len(self.classes), 1, sparse, device=device, dtype=dtype) if bias else None
+        )
         self.register_state_dict_post_hook(_mark_slices)
         self.register_load_state_dict_pre_hook(_check_slices)
         self.reset_parameters()
@@ -111,12 +114,12 @@ class ShardedTable(nn.Module):
     @property
     def weight(self) -> Tensor:
         """This rank's rows of the table, ``[len(classes), D]``."""
-        return self.embedding.weight
+        return table.writable(self, self.embedding)
 
     @property
     def bias(self) -> Tensor | None:
         """``[len(classes), 1]``, or None."""
-        return None if self.bias_embedding is None else self.bias_embedding.weight
+        return None if self.bias_embedding is None else table.writable(self, self.bias_embedding)
 
     @torch.no_grad()
     def reset_parameters(self) -> None:

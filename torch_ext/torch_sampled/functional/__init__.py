@@ -14,19 +14,25 @@ A class's score is ``s(c) = input . weight[c] / temperature + bias[c]``, and its
     sparse: give ``weight`` and ``bias`` sparse COO gradients.
     temperature: a positive number, or a scalar tensor that may require a gradient.
     cosine: scale the input and the table's rows to unit length first.
-    exclude: ``[..., E]``, the classes that each row leaves out, padded with -1. A row's targets always stay.
+    exclude: ``[..., E]``, or ``[E]`` for all rows: the classes to leave out, padded with -1. A row's targets stay.
+
+The softmax losses, sampled and exact, also take these:
+
+    softcap: c. Every score s becomes ``c tanh(s / c)``.
+    label_smoothing, class_weight: ``label_smoothing`` and ``weight`` of ``F.cross_entropy``.
+    z_loss: adds this times ``(log Z) ** 2`` to each row's loss.
+    target_weight: the shape of ``target``. A row's loss is then the weighted sum over its targets, not their mean.
 """
 
 from torch_sampled.functional._exact import full_cross_entropy, target_rank, topk
 from torch_sampled.functional._losses import (
     importance_sampled_loss,
-    importance_weights,
     nce_loss,
     negative_sampling_loss,
-    sample_diagnostics,
     sampled_softmax_loss,
 )
 from torch_sampled.functional._sampling import alias_table, sample_log_uniform, sample_uniform, sample_unigram
+from torch_sampled.functional._scores import importance_weights, sample_diagnostics, sampled_scores
 from torch_sampled.functional._sgd import negative_sampling_sgd_
 
 __all__ = [
@@ -41,6 +47,7 @@ __all__ = [
     "sample_log_uniform",
     "sample_uniform",
     "sample_unigram",
+    "sampled_scores",
     "sampled_softmax_loss",
     "target_rank",
     "topk",

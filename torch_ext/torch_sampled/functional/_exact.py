@@ -26,6 +26,11 @@ def full_cross_entropy(
     temperature: Tensor | float = 1.0,
     cosine: bool = False,
     exclude: Tensor | None = None,
+    softcap: float | None = None,
+    label_smoothing: float = 0.0,
+    z_loss: float = 0.0,
+    class_weight: Tensor | None = None,
+    target_weight: Tensor | None = None,
 ) -> Tensor:
     """``F.cross_entropy(input @ weight.T + bias, target)``, a tile at a time.
 
@@ -42,6 +47,11 @@ def full_cross_entropy(
         temperature=as_scalar_tensor(temperature, 1),
         cosine=cosine,
         exclude=exclude,
+        softcap=softcap,
+        label_smoothing=label_smoothing,
+        z_loss=z_loss,
+        class_weight=class_weight,
+        target_weight=target_weight,
     )
 
 
@@ -55,6 +65,7 @@ def topk(
     temperature: Tensor | float = 1.0,
     cosine: bool = False,
     exclude: Tensor | None = None,
+    softcap: float | None = None,
 ) -> TopK:
     """``(input @ weight.T + bias).topk(k)``: the scores ``[..., k]``, with no gradient, and their classes.
 
@@ -70,6 +81,7 @@ def topk(
         temperature=as_scalar_tensor(temperature, 1),
         cosine=cosine,
         exclude=exclude,
+        softcap=softcap,
     )
     return TopK(values, indices)
 
@@ -84,11 +96,13 @@ def target_rank(
     temperature: Tensor | float = 1.0,
     cosine: bool = False,
     exclude: Tensor | None = None,
+    softcap: float | None = None,
+    ties: str = "index",
 ) -> Tensor:
     """How many classes :func:`topk` puts before each target: 0 is the best, and an ignored target has -1.
 
     Recall@k is the mean of ``rank < k``, and NDCG@k that of ``(rank < k) / log2(rank + 2)``. A NaN score counts
-    against the target.
+    against the target. With ``ties="worst"`` so does every tie, which keeps a model of equal scores from ranking well.
     """
     return ops.target_rank(
         input,
@@ -99,4 +113,6 @@ def target_rank(
         temperature=as_scalar_tensor(temperature, 1),
         cosine=cosine,
         exclude=exclude,
+        softcap=softcap,
+        ties=ties,
     )

@@ -1,4 +1,4 @@
-"""The sampled losses, and the diagnostics of their samples."""
+"""The sampled losses."""
 
 from torch import Tensor
 
@@ -21,6 +21,11 @@ def sampled_softmax_loss(
     temperature: Tensor | float = 1.0,
     cosine: bool = False,
     exclude: Tensor | None = None,
+    softcap: float | None = None,
+    label_smoothing: float = 0.0,
+    z_loss: float = 0.0,
+    class_weight: Tensor | None = None,
+    target_weight: Tensor | None = None,
 ) -> Tensor:
     """A softmax over the target and the samples: ``log(exp z(target) + sum of exp z(sample)) - z(target)``.
 
@@ -49,6 +54,11 @@ def sampled_softmax_loss(
         temperature=as_scalar_tensor(temperature, 1),
         cosine=cosine,
         exclude=exclude,
+        softcap=softcap,
+        label_smoothing=label_smoothing,
+        z_loss=z_loss,
+        class_weight=class_weight,
+        target_weight=target_weight,
     )
 
 
@@ -66,6 +76,11 @@ def importance_sampled_loss(
     temperature: Tensor | float = 1.0,
     cosine: bool = False,
     exclude: Tensor | None = None,
+    softcap: float | None = None,
+    label_smoothing: float = 0.0,
+    z_loss: float = 0.0,
+    class_weight: Tensor | None = None,
+    target_weight: Tensor | None = None,
 ) -> Tensor:
     """``log(sum of exp z(sample)) - s(target)``, whose gradient is the importance estimate of the softmax's.
 
@@ -85,6 +100,11 @@ def importance_sampled_loss(
         temperature=as_scalar_tensor(temperature, 1),
         cosine=cosine,
         exclude=exclude,
+        softcap=softcap,
+        label_smoothing=label_smoothing,
+        z_loss=z_loss,
+        class_weight=class_weight,
+        target_weight=target_weight,
     )
 
 
@@ -162,58 +182,6 @@ def negative_sampling_loss(
         reduction=reduction,
         ignore_index=ignore_index,
         sparse=sparse,
-        temperature=as_scalar_tensor(temperature, 1),
-        cosine=cosine,
-        exclude=exclude,
-    )
-
-
-def sample_diagnostics(
-    input: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    samples: Tensor,
-    sample_log_q: Tensor | None = None,
-    *,
-    temperature: Tensor | float = 1.0,
-    cosine: bool = False,
-    exclude: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """Each row's effective sample size, ``(sum r)^2 / sum r^2``, and its estimate of log Z, ``log(sum r)``.
-
-    Here ``r = exp z(sample)``. Both results have the input's leading shape, and no gradient. An effective sample size
-    near 1 says that one sample carries the whole estimate.
-    """
-    return ops.sample_diagnostics(
-        input,
-        weight,
-        bias,
-        samples,
-        sample_log_q,
-        temperature=as_scalar_tensor(temperature, 1),
-        cosine=cosine,
-        exclude=exclude,
-    )
-
-
-def importance_weights(
-    input: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    samples: Tensor,
-    sample_log_q: Tensor | None = None,
-    *,
-    temperature: Tensor | float = 1.0,
-    cosine: bool = False,
-    exclude: Tensor | None = None,
-) -> Tensor:
-    """The softmax of ``z`` over each row's samples: ``[..., K]``, with no gradient."""
-    return ops.importance_weights(
-        input,
-        weight,
-        bias,
-        samples,
-        sample_log_q,
         temperature=as_scalar_tensor(temperature, 1),
         cosine=cosine,
         exclude=exclude,

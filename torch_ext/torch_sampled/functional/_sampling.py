@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sampled._ops import default_stream, ops
+from torch_sampled._ops import default_stream, draw, ops
 
 
 class Candidates(NamedTuple):
@@ -54,7 +54,8 @@ def sample_unigram(
         stream: different streams draw differently from one seed. None is the rank in torch.distributed, or 0.
         generator: the source of the one seed that a call takes.
     """
-    samples, sample_log_q, target_log_q = ops.sample_unigram(
+    samples, sample_log_q, target_log_q = draw(
+        ops.sample_unigram,
         target,
         table,
         log_probs,
@@ -82,7 +83,8 @@ def sample_log_uniform(
     generator: torch.Generator | None = None,
 ) -> Candidates:
     """Draws from ``q(c) = log((c + 2) / (c + 1)) / log(V + 1)``, with the arguments of :func:`sample_unigram`."""
-    samples, sample_log_q, target_log_q = ops.sample_log_uniform(
+    samples, sample_log_q, target_log_q = draw(
+        ops.sample_log_uniform,
         target,
         num_classes,
         num_samples,
@@ -109,7 +111,8 @@ def sample_uniform(
     generator: torch.Generator | None = None,
 ) -> Candidates:
     """Draws from ``q(c) = 1 / V``, with the arguments of :func:`sample_unigram`."""
-    samples, sample_log_q, target_log_q = ops.sample_uniform(
+    samples, sample_log_q, target_log_q = draw(
+        ops.sample_uniform,
         target,
         num_classes,
         num_samples,

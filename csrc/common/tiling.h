@@ -1,0 +1,29 @@
+// The tiled draw: K different classes for each of G groups, whose inclusion probabilities are known exactly.
+//
+// p(c) = floor + (1 - floor) min(1, scale q(c)), where `scale` makes them sum to K. The classes lie end to
+// end in order of falling q, each over a length of p, and group g takes those at the points k + frac(u + g /
+// G) for one uniform u. The points of all groups are 1 / G apart, so a floor of 1 / G gives every class a
+// group.
+#pragma once
+
+#include <cstdint>
+
+namespace sampled {
+
+/// The least mass of a class. Classes of probability 0 thus share the slots that the others cannot fill.
+inline constexpr double kLeastMass = 1e-100;
+
+/// An inclusion probability under this comes from that mass alone, and counts as 0.
+inline constexpr double kLeastInclusion = 1e-50;
+
+/// Covering every class may take at most two thirds of the slots. Otherwise there is no floor.
+inline double inclusion_floor(int64_t num_classes, int64_t num_samples, int64_t groups) {
+  return groups > 1 && 3 * num_classes <= 2 * num_samples * groups ? 1 / static_cast<double>(groups) : 0;
+}
+
+/// What the terms min(1, scale q) sum to.
+inline double inclusion_budget(int64_t num_classes, int64_t num_samples, double floor) {
+  return (static_cast<double>(num_samples) - floor * static_cast<double>(num_classes)) / (1 - floor);
+}
+
+}  // namespace sampled

@@ -1,0 +1,101 @@
+"""The layers that tell the target from noise."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_sampled import functional as sampled
+from torch_sampled._layers.base import LayerOptions, Operands, SampledLoss
+from torch_sampled._ops import ops, require
+from torch_sampled._samplers.base import Sampler
+from torch_sampled.functional._sampling import Candidates
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class NCELoss(SampledLoss):
+    """Noise-contrastive estimation, which also teaches the scores to normalise themselves.
+
+    log Z is 0 with a bias and log V without one. ``learn_log_z`` makes it the parameter ``log_z``.
+    :class:`SampledLoss` describes the other arguments.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        sampler: Sampler,
+        num_samples: int = 256,
+        *,
+        unique: bool = False,
+        remove_hits: bool = False,
+        learn_log_z: bool = False,
+        group_size: int | None = 128,
+        **options: Unpack[LayerOptions],
+    ) -> None:
+        super().__init__(in_features, sampler, num_samples, group_size=group_size, unique=unique, **options)
+        self.remove_hits = remove_hits
+        self.log_z = nn.Parameter(self.weight.new_empty(())) if learn_log_z else None
+        self.reset_parameters()
+
+    def _usual_log_z(self, bias: Tensor | None) -> float:
+        return 0.0 if bias is not None else math.log(self.num_classes)
+
+    def _first_scalars(self) -> list[tuple[Tensor | None, float]]:
+        return [*super()._first_scalars(), (self.log_z, self._usual_log_z(self.bias))]
+
+    def _loss(self, operands: Operands, target: Tensor, candidates: Candidates, options: dict[str, Any]) -> Tensor:
+        log_z = self._usual_log_z(operands[2]) if self.log_z is None else self.log_z
+        return sampled.nce_loss(*operands, target, *candidates[:3], log_z, remove_hits=self.remove_hits, **options)
+
+
+class NegativeSamplingLoss(SampledLoss):
+    """Word2vec's loss. It fits ``p(c) ~ q(c) exp s(c)``, and that is the model which ``eval()`` and ``topk`` use.
+
+    ``pos_weight`` weighs the target's term. :class:`SampledLoss` describes the other arguments.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        sampler: Sampler,
+        num_samples: int = 5,
+        *,
+        remove_hits: bool = False,
+        pos_weight: float = 1.0,
+        group_size: int | None = 1,
+        **options: Unpack[LayerOptions],
+    ) -> None:
+        super().__init__(in_features, sampler, num_samples, group_size=group_size, unique=False, **options)
+        require(self, 0 <= pos_weight < math.inf, "pos_weight", "finite and at least 0", pos_weight)
+        self.remove_hits, self.pos_weight = remove_hits, pos_weight
+        self.reset_parameters()
+
+    def _loss(self, operands: Operands, target: Tensor, candidates: Candidates, options: dict[str, Any]) -> Tensor:
+        return sampled.negative_sampling_loss(
+            *operands, target, candidates.samples, remove_hits=self.remove_hits, pos_weight=self.pos_weight, **options
+        )
+
+    def _initial_bias(self) -> float:
+        return -math.log(self.num_samples)
+
+    def _log_q(self) -> Tensor:
+        require(self, not self.sampler.conditional, "sampler", "one without context for exact results", "conditional")
+        return super()._log_q()
+
+    def _model_bias(self) -> Tensor:
+        dtype, bias = next(self.embedding.parameters()).dtype, self.bias
+        log_q = self._log_q().to(torch.promote_types(dtype, torch.float32))
+        return log_q if bias is None else bias + log_q.view_as(bias)
+
+    def _own_bias(self, model_bias: Tensor | None) -> Tensor:
+        log_q = self._floored_log_q()
+        return -log_q if model_bias is None else model_bias.to(log_q.device) - log_q
+
+    def _modelled(self, target: Tensor) -> Tensor:
+        log_q = self.sampler.log_prob(target.masked_fill(target == self.ignore_index, 0))
+        return ops._checked_target(target, log_q, self.ignore_index, type(self).__name__)

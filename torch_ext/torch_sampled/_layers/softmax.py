@@ -1,0 +1,109 @@
+"""The layers that estimate the softmax."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor, nn
+
+from torch_sampled import functional as sampled
+from torch_sampled._layers.base import LayerOptions, Operands, SampledLoss
+from torch_sampled._ops import require
+from torch_sampled._samplers.base import Sampler
+from torch_sampled.functional._sampling import Candidates
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class SoftmaxOptions(LayerOptions, total=False):
+    """What the softmax layers take besides. :mod:`torch_sampled.functional` describes them."""
+
+    softcap: float | None
+    label_smoothing: float
+    z_loss: float
+    class_weight: Tensor | None
+
+
+class SoftmaxLoss(SampledLoss):
+    # These also serve the layers that version 0.1 pickled.
+    softcap: float | None = None
+    label_smoothing = 0.0
+    z_loss = 0.0
+    class_weight: Tensor | None = None  # No buffer: it is not cast, saved or broadcast.
+
+    def __init__(
+        self,
+        *arguments: Any,
+        softcap: float | None = None,
+        label_smoothing: float = 0.0,
+        z_loss: float = 0.0,
+        class_weight: Tensor | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(*arguments, **options)
+        require(self, softcap is None or 0 < softcap < math.inf, "softcap", "None, or finite and above 0", softcap)
+        require(self, 0 <= label_smoothing <= 1, "label_smoothing", "from 0 to 1", label_smoothing)
+        require(self, 0 <= z_loss < math.inf, "z_loss", "finite and at least 0", z_loss)
+        if class_weight is not None:
+            found = list(class_weight.shape) if isinstance(class_weight, Tensor) else type(class_weight).__name__
+            require(self, found == [self.num_classes], "class_weight", f"a tensor [{self.num_classes}]", found)
+            self.class_weight = class_weight.detach()
+        self.softcap, self.label_smoothing, self.z_loss = softcap, label_smoothing, z_loss
+
+    def resize(self, sampler: Sampler) -> None:
+        super().resize(sampler)
+        if self.class_weight is not None:
+            more = self.num_classes - len(self.class_weight)
+            self.class_weight = nn.functional.pad(self.class_weight, (0, more), value=1)
+
+    def _scoring(self, exclude: Tensor | None) -> dict[str, Any]:
+        return super()._scoring(exclude) | {"softcap": self.softcap}
+
+    def _weighting(self, weight: Tensor, target_weight: Tensor | None) -> dict[str, Any]:
+        class_weight = self.class_weight
+        if class_weight is not None and class_weight.device != weight.device:
+            class_weight = class_weight.to(weight.device)
+            if not weight.is_meta:
+                self.class_weight = class_weight
+        smoothing = {"label_smoothing": self.label_smoothing, "z_loss": self.z_loss}
+        return smoothing | {"class_weight": class_weight, "target_weight": target_weight}
+
+
+class SampledSoftmaxLoss(SoftmaxLoss):
+    """A softmax over the target and the samples. Start with this one.
+
+    ``unique`` draws K different classes. ``correct_target=False`` leaves the target's score without its log Q: the loss
+    then reads as the true cross-entropy, but needs thousands of samples to learn as well. ``remove_hits`` drops the
+    samples that equal the target; None does so in those two cases alone, which is the choice that biases nothing.
+    :class:`SampledLoss` and :mod:`torch_sampled.functional` describe the other arguments.
+    """
+
+    correct_target = True
+
+    def __init__(
+        self,
+        in_features: int,
+        sampler: Sampler,
+        num_samples: int = 256,
+        *,
+        unique: bool = False,
+        remove_hits: bool | None = None,
+        correct_target: bool = True,
+        group_size: int | None = 128,
+        **options: Unpack[SoftmaxOptions],
+    ) -> None:
+        super().__init__(in_features, sampler, num_samples, group_size=group_size, unique=unique, **options)
+        self.remove_hits, self.correct_target = remove_hits, correct_target
+        self.reset_parameters()
+
+    def _check_in_batch(self, sampler: Sampler) -> None:
+        require(self, self.group_size != 1, "group_size", "above 1 for in-batch samples", self.group_size)
+
+    def _loss(self, operands: Operands, target: Tensor, candidates: Candidates, options: dict[str, Any]) -> Tensor:
+        remove_hits = (candidates.unique or not self.correct_target) if self.remove_hits is None else self.remove_hits
+        target_log_q = candidates.target_log_q if self.correct_target else None
+        return sampled.sampled_softmax_loss(
+            *operands, target, *candidates[:2], target_log_q, remove_hits=remove_hits, **options
+        )

@@ -1,0 +1,81 @@
+"""The modules that hold a layer's table and bias, which tools may have wrapped or changed."""
+
+import functools
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_sampled._ops import require, with_huge_pages
+
+
+def new_table(rows: int, columns: int, sparse: bool, **factory: Any) -> nn.Embedding:
+    return nn.Embedding(rows, columns, sparse=sparse, _weight=with_huge_pages(torch.empty(rows, columns, **factory)))
+
+
+_TIED: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def follow_adapters(layer: nn.Module) -> None:
+    """Keeps a layer tied to what stands for its table in the model, as adapters are put round that and merged again.
+
+    peft replaces a shared module in the first place where it finds it, and the layer would go on without the adapter.
+    """
+    _watch_replacements()
+    _TIED.add(layer)
+
+
+@functools.cache
+def _watch_replacements() -> None:
+    nn.modules.module.register_module_module_registration_hook(_retie)
+
+
+def _retie(parent: nn.Module, name: str, new: nn.Module | None) -> None:
+    old = parent._modules.get(name)
+    if old is None or new is None:
+        return
+    for layer in [layer for layer in _TIED if layer._modules.get("embedding") is old]:
+        # An adapter poses as the module that it wraps. A Sequential with dropout, say, does not.
+        if (old in new.modules() and hasattr(new, "weight")) or new in old.modules():
+            layer._modules["embedding"] = new
+
+
+def is_stored(module: nn.Module, name: str = "weight") -> bool:
+    """Whether a tensor is a parameter itself, and not computed by an adapter, a parametrization or a hook."""
+    return isinstance(module, nn.Embedding | nn.Linear) and name in module._parameters
+
+
+def read(layer: Any, module: Any, name: str = "weight") -> Any:
+    """The tensor that the model would use."""
+    if is_stored(module, name):
+        return module._parameters[name]
+    first = next(module.parameters())
+    if isinstance(module, nn.Embedding | nn.Linear):
+        if name in module.__dict__:
+            # Pruning and weight_norm compute it in a hook, before each call.
+            module(
+                first.new_empty(0, module.in_features) if isinstance(module, nn.Linear) else first.new_empty(0).long()
+            )
+        return getattr(module, name)
+    # An adapter shows its table only in what it returns.
+    inner = [type(child).forward for child in module.modules() if isinstance(child, nn.Embedding)]
+    plain = len(inner) > 0 and all(forward is nn.Embedding.forward for forward in inner)
+    expected = "an nn.Embedding, an adapter on a plain one, or an nn.Linear (merge an adapter into that first)"
+    require(layer, plain, "the module of the table", expected, f"{type(module).__module__}.{type(module).__name__}")
+    return module(torch.arange(layer.num_classes, device=first.device)) if name == "weight" else None
+
+
+def writable(layer: Any, module: Any, name: str = "weight") -> Any:
+    """The parameter, or an error if a write would go to a temporary."""
+    found = f"computed by the {type(module).__name__}. Remove or merge its adapter, parametrization or pruning first"
+    require(layer, is_stored(module, name), f"the {name} to write to", "a plain parameter", found)
+    return module._parameters[name]
+
+
+def resize_rows(parameter: Tensor, fresh: Tensor) -> None:
+    """Gives a parameter the rows of ``fresh`` past its own, and loses those that ``fresh`` lacks. Ties to it last."""
+    values = torch.cat([parameter[: len(fresh)], fresh[len(parameter) :].to(parameter)])
+    # A graph that is still alive remembers the old shape, unless the dtype changes on the way.
+    parameter.data = values.new_empty(0, dtype=torch.complex64)
+    parameter.data, parameter.grad = values, None
