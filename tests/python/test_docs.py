@@ -58,7 +58,7 @@ def test_the_losses_built_on_scores_equal_their_definitions():
 
 def test_the_reference_names_everything_public():
     text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    modules = (ts, ts.functional, ts.optim, ts.monte_carlo, torch_sampled.distributed)
+    modules = (ts, ts.functional, ts.hf, ts.optim, ts.monte_carlo, torch_sampled.distributed)
     assert [name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", text)] == []
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path as _Path
 
-from torch_sampled import distributed, functional, monte_carlo, optim
+from torch_sampled import distributed, functional, hf, monte_carlo, optim
 from torch_sampled._extension import version as __version__
 from torch_sampled._layers.base import SampledLoss
 from torch_sampled._layers.importance import ImportanceSampledLoss
@@ -41,6 +41,7 @@ __all__ = [
     "cmake_prefix_path",
     "distributed",
     "functional",
+    "hf",
     "instruction_set",
     "monte_carlo",
     "optim",

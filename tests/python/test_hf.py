@@ -1,0 +1,264 @@
+"""torch_sampled.hf on tiny random models, against the models' own losses."""
+
+import copy
+import pickle
+import re
+import sys
+
+import peft
+import pytest
+import torch
+import transformers
+from programs import ROOT, run, snippets
+from tokenizers import Tokenizer, models, pre_tokenizers
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_sampled import hf
+
+V = 211
+SIZES = {"vocab_size": V, "hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "initializer_range": 0.3}
+SIZES |= {"pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2}
+LLAMA = {"intermediate_size": 24, "num_key_value_heads": 2}
+CAUSAL = {
+    "gpt2": {},
+    "llama": LLAMA,
+    "phi": LLAMA,  # A head with a bias.
+    "gemma2": LLAMA | {"head_dim": 8, "final_logit_softcapping": 1.5},
+    "cohere": LLAMA | {"logit_scale": 0.25},
+    "granite": LLAMA | {"logits_scaling": 3.0},
+    "mixtral": LLAMA | {"num_local_experts": 2, "output_router_logits": True, "router_aux_loss_coef": 0.5},
+}
+MASKED = {"bert": {"intermediate_size": 24}, "distilbert": {"hidden_dim": 24}, "esm": {"intermediate_size": 24}}
+
+
+def make_model(name, **changes):
+    kind = transformers.AutoModelForCausalLM if name in CAUSAL else transformers.AutoModelForMaskedLM
+    model = kind.from_config(
+        transformers.AutoConfig.for_model(name, **SIZES | (CAUSAL | MASKED).get(name, {}) | changes)
+    )
+    for key, parameter in model.named_parameters():
+        if key.endswith("bias"):
+            parameter.data.normal_()
+    return model.train()
+
+
+def make_batch(rows=3, length=12):
+    tokens = (torch.rand(rows, length) ** 3 * (V - 3)).long() + 3
+    return {"input_ids": tokens, "labels": tokens.masked_fill(torch.rand(rows, length) < 0.3, -100)}
+
+
+def loss_and_gradients(model, batch, seed=1):
+    torch.manual_seed(seed)
+    loss = model(**batch).loss
+    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    return loss, torch.autograd.grad(loss, parameters, allow_unused=True, materialize_grads=True)
+
+
+def assert_same_objective(model, batch, **options):
+    expected = loss_and_gradients(model, batch)
+    actual = loss_and_gradients(hf.patch(model, **options), batch)
+    assert model(**batch).logits is None
+    torch.testing.assert_close(actual, expected, rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", [*CAUSAL, *MASKED])
+def test_the_exact_loss_and_its_gradients_are_the_models_own(name):
+    assert_same_objective(make_model(name), make_batch(), exact=True)
+
+
+@pytest.mark.parametrize("name", ["gemma2", "bert"])
+def test_the_sampled_loss_is_close_to_the_models_own(name):
+    model, batch = (
+        make_model(name, initializer_range=0.1, hidden_dropout_prob=0, attention_probs_dropout_prob=0),
+        make_batch(8, 40),
+    )
+    loss, gradients = loss_and_gradients(model, batch)
+    hf.patch(model, torch.ones(V), num_samples=100)
+    steps = [loss_and_gradients(model, batch, seed) for seed in range(30)]
+    assert all(1e-6 < abs(ours - loss) < 0.02 * loss for ours, _ in steps)
+    *ours, theirs = (torch.cat([part.flatten() for part in parts]) for _, parts in [*steps, (loss, gradients)])
+    assert (torch.stack(ours).mean(0) - theirs).norm() < 0.06 * theirs.norm()
+
+
+def test_the_number_of_items_in_an_accumulated_batch():
+    assert_same_objective(make_model("llama"), make_batch() | {"num_items_in_batch": torch.tensor(77)}, exact=True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"target_modules": ["q_proj"]},
+        {"target_modules": ["lm_head"]},
+        {"target_modules": ["q_proj"], "modules_to_save": ["lm_head"]},
+    ],
+)
+@pytest.mark.parametrize("patched_first", [False, True])
+def test_lora(options, patched_first):
+    model, batch = make_model("llama"), make_batch()
+    model = hf.patch(model, exact=True) if patched_first else model
+    model = peft.get_peft_model(model, peft.LoraConfig(r=2, init_lora_weights=False, task_type="CAUSAL_LM", **options))
+    if patched_first:
+        actual = loss_and_gradients(model, batch)
+        torch.testing.assert_close(actual, loss_and_gradients(hf.unpatch(model), batch), rtol=1e-3, atol=1e-5)
+    else:
+        assert_same_objective(model, batch, exact=True)
+
+
+class Shapes(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.largest = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        for tensor in result if isinstance(result, tuple) else [result]:
+            if isinstance(tensor, torch.Tensor) and not tensor.is_meta:
+                self.largest = max(self.largest, tensor.numel())
+        return result
+
+
+@pytest.mark.parametrize("options", [{}, {"exact": True}])
+def test_no_tensor_has_the_size_of_the_logits(options):
+    model, batch = make_model("gemma2", vocab_size=9000), make_batch(8, 32)
+    for patched in (False, True):
+        model = hf.patch(model, **options) if patched else model
+        with Shapes() as shapes:
+            model(**batch).loss.backward()
+        assert (shapes.largest < 8 * 32 * 9000 / 6) == patched
+    assert model.lm_head.weight.grad.any(1).all()
+
+
+def test_everything_but_training_is_unchanged(tmp_path):
+    model, batch = make_model("gpt2"), make_batch()
+    plain = copy.deepcopy(model)
+    state = torch.get_rng_state()
+    hf.patch(model, torch.ones(V - 5), num_samples=20)
+    assert torch.equal(state, torch.get_rng_state())
+    assert all(module.training for module in model.modules())
+    assert model(batch["input_ids"]).logits.shape == (3, 12, V)
+    assert model(**batch, return_dict=False)[1] is None
+    torch.testing.assert_close(model.state_dict(), plain.state_dict(), rtol=0, atol=0)
+    assert model.eval()(**batch).loss == plain.eval()(**batch).loss
+    assert torch.equal(*(each.generate(batch["input_ids"], max_new_tokens=3) for each in (model, plain)))
+    model.save_pretrained(tmp_path)
+    assert not any(b"torch_sampled" in file.read_bytes() for file in tmp_path.iterdir())
+    assert transformers.AutoModelForCausalLM.from_pretrained(tmp_path)(**batch).loss == plain(**batch).loss
+    assert vars(hf.unpatch(model)).keys() == vars(plain).keys()
+    assert model.train()(**batch).logits is not None
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+def test_a_copy_trains_its_own_weights(clone):
+    model = hf.patch(make_model("llama"), num_samples=20)
+    other = clone(model)
+    other(**make_batch()).loss.backward()
+    assert model.lm_head.weight.grad is None
+    assert other.lm_head.weight.grad.any()
+
+
+def test_the_counts_are_learned_and_follow_a_table_that_grows():
+    model, tokens = hf.patch(make_model("llama"), num_samples=3), torch.full((4, 9), V + 1)
+    model(**make_batch())
+    model.resize_token_embeddings(V + 2, mean_resizing=False)
+    model(tokens, labels=tokens)
+    assert (model.forward.loss.sampler(tokens, 20, groups=8).samples[:, 0] == V + 1).all()
+
+
+def test_it_compiles():
+    model, batch = hf.patch(make_model("gemma2"), exact=True), make_batch()
+    expected = loss_and_gradients(model, batch)
+    torch.testing.assert_close(loss_and_gradients(torch.compile(model, backend="aot_eager"), batch), expected)
+
+
+@pytest.mark.parametrize(
+    ("loss", "reason"),
+    [
+        (lambda logits, **_: logits.logsumexp(-1).mean(), "uses logsumexp on its logits"),
+        (lambda logits, **_: torch.clamp(logits, -1, 1).mean(), "uses clamp on its logits"),
+        (lambda logits, **_: (logits**2).mean(), "uses pow on its logits"),
+        (lambda logits, **_: torch.ones(()), "does not give the result of a plain nn.Linear"),
+    ],
+)
+def test_another_objective_is_refused_by_name(loss, reason):
+    model = make_model("llama")
+    model.loss_function = loss
+    with pytest.raises(ValueError, match=f"LlamaForCausalLM cannot be reproduced, because it {reason}"):
+        hf.patch(model)
+    assert "forward" not in vars(model) and "forward" not in vars(model.lm_head) and model.training
+
+
+def test_an_objective_that_changes_in_training_is_refused_in_the_first_step():
+    model = make_model("llama")
+    own = model.loss_function
+    model.loss_function = lambda logits, **rest: own(logits.abs() if model.training else logits, **rest)
+    hf.patch(model)
+    with pytest.raises(ValueError, match="LlamaForCausalLM cannot be reproduced, because it uses abs"):
+        model(**make_batch())
+
+
+def test_a_head_that_bypasses_its_linear_is_refused():
+    with pytest.raises(ValueError, match="MobileBertForMaskedLM cannot be reproduced"):
+        hf.patch(make_model("mobilebert", embedding_size=8, intra_bottleneck_size=8, intermediate_size=8))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"counts": torch.ones(V + 1)}, "length of counts"),
+        ({"num_samples": 0}, "num_samples"),
+        ({"num_samples": 5, "exact": True}, "None with exact=True"),
+        ({"label_smoothing": 2.0}, "label_smoothing"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        hf.patch(make_model("llama"), **options)
+    with pytest.raises(ValueError, match="LlamaModel is not a language model"):
+        hf.patch(make_model("llama").model)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"gradient_accumulation_steps": 2}, {"bf16": True}, {"gradient_checkpointing": True}, {"lora": True}],
+)
+def test_trainer_ends_where_it_does_without_the_patch(options, tmp_path):
+    data = [{key: value[0] for key, value in make_batch(1, 24).items()} | {"unused": 1} for _ in range(32)]
+    first, results = make_model("llama", initializer_range=0.02), []
+    if options.pop("lora", False):
+        first = peft.get_peft_model(first, peft.LoraConfig(target_modules="all-linear", task_type="CAUSAL_LM"))
+    before = first(**make_batch(8, 24)).loss.item()
+    for model in (copy.deepcopy(first), hf.patch(copy.deepcopy(first), num_samples=100)):
+        arguments = transformers.TrainingArguments(
+            tmp_path, use_cpu=True, max_steps=20, learning_rate=2e-2, disable_tqdm=True, report_to=[], **options
+        )
+        trainer = transformers.Trainer(model, arguments, train_dataset=data, eval_dataset=data)
+        results.append((trainer.train().training_loss, trainer.evaluate()["eval_loss"]))
+    assert results[0][1] < before - 0.03
+    assert results[0] != results[1]
+    assert results[1] == pytest.approx(results[0], rel=0.01)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A tiny model, and a tokenizer of the Austen text's commonest words."""
+    words = dict.fromkeys(["?", *(ROOT / "examples/data/austen.txt").read_text(encoding="utf-8").split()[:3000]])
+    tokenizer = Tokenizer(models.WordLevel({word: id for id, word in enumerate(words)}, unk_token="?"))
+    tokenizer.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
+    transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(tmp_path)
+    make_model("llama", vocab_size=2000, initializer_range=0.02).save_pretrained(tmp_path)
+    return tmp_path
+
+
+def test_the_example_learns_as_much_with_either_loss(folder):
+    output = run(
+        sys.executable, ROOT / "examples/fine_tune.py", "--model", folder, "--steps", 20, "--lr", 0.02, "--held-out", 8
+    )
+    sampled, full = map(float, re.findall(r"(\d+\.\d+) on test text", output))
+    assert full < 500
+    assert sampled == pytest.approx(full, rel=0.02)
+
+
+def test_the_readmes_lines_run(folder):
+    names = {}
+    exec(snippets("README.md", "python")[1].replace("distilbert/distilgpt2", str(folder)), names)
+    assert names["model"].lm_head.weight.grad.any()
