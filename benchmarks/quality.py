@@ -4,6 +4,7 @@
 """
 
 import argparse
+import itertools
 import re
 import statistics
 import subprocess
@@ -34,10 +35,27 @@ def print_row(*cells: object) -> None:
 
 
 def speed(run: Run) -> None:
-    print_row("classes", "words a second", "with LibTorch's full softmax", "speed-up")
-    for limit in ("", "--max-classes 16383"):
-        output = run(f"--min-count 5 --valid-words 1000 --epochs 1 --epoch-words 500000 {limit}")
-        print_row(*re.findall(r"(\d+) classes.*second: (\d+).*softmax: (\d+), so ([\d.]+)", output, re.DOTALL)[0])
+    print_row("classes", "loss", "words a second", "with LibTorch's full softmax", "speed-up", "perplexity")
+    for limit, loss in itertools.product(["", "--max-classes 16383"], ["sampled-softmax", "importance"]):
+        output = run(f"--min-count 5 --epochs 1 --epoch-words 2000000 --loss {loss} {limit}")
+        classes, *speeds = re.findall(r"(\d+) classes.*second: (\d+).*softmax: (\d+), so ([\d.]+)", output, re.DOTALL)[
+            0
+        ]
+        print_row(classes, loss, *speeds, epochs(output)[-1][1])
+
+
+def growth(run: Run) -> None:
+    for min_ess in (3, 10):
+        output = run(
+            f"{SMALL.replace('100000', '2000')} --loss importance --min-ess {min_ess} --epochs 30 --epoch-words 100000"
+        )
+        sizes = [int(size) for size in re.findall(r"(\d+) classes scored", output)]
+        plt.plot([(i + 1) / 10 for i in range(len(sizes))], sizes, label=f"min_ess = {min_ess}")
+    plt.ylim(0)
+    plt.xlabel("millions of words")
+    plt.ylabel("classes scored for an average word")
+    plt.legend()
+    plt.savefig(ROOT / "docs/images/sample-size.png", dpi=70)
 
 
 def curves(run: Run) -> None:
@@ -65,7 +83,7 @@ def curves(run: Run) -> None:
 
 
 def compare(settings: list[str], common: str, run: Run) -> None:
-    print_row("flags", "perplexity after each epoch", "seconds", "effective sample size")
+    print_row("flags", "perplexity after each epoch", "seconds", "effective sample size", "classes a row")
     for flags in settings:
         output = run(f"{SMALL} {common} {flags}")
         results = epochs(output)
@@ -73,24 +91,28 @@ def compare(settings: list[str], common: str, run: Run) -> None:
             ["diverged"] if "diverged" in output else []
         )
         ess = re.findall(r"sample size: ([\d.]+ of \d+)", output)
-        print_row(f"`{flags}`", ", ".join(perplexities), f"{results[-1][0]:.0f}" if results else "", "".join(ess))
+        scored = re.findall(r"(\d+) classes scored", output)[-1:]
+        print_row(
+            f"`{flags}`", ", ".join(perplexities), f"{results[-1][0]:.1f}" if results else "", "".join(ess), *scored
+        )
 
 
+PROPOSALS = [
+    *(f"--sampler {name} --group-size 1" for name in ("unigram", "bigram", "trigram", "adaptive", "adaptive-bigram")),
+    "--sampler unigram",
+]
 STUDIES: dict[str, Callable[[Run], None]] = {
     "speed": speed,
     "curves": curves,
+    "growth": growth,
     "losses": partial(compare, [f"--loss {loss}" for loss in ("full", "sampled-softmax", "nce")], "--epochs 3"),
     "ess": partial(
         compare,
         ["--min-ess 0 --samples 16", "--min-ess 0 --samples 256", "--min-ess 3", "--min-ess 10"],
         "--epochs 3 --loss importance",
     ),
-    "samplers": partial(
-        compare,
-        [f"--sampler {name} --group-size 1" for name in ("unigram", "bigram", "trigram", "adaptive", "adaptive-bigram")]
-        + ["--sampler unigram"],
-        "--epochs 1 --samples 16",
-    ),
+    "samplers": partial(compare, PROPOSALS, "--epochs 1 --samples 16"),
+    "samplers-importance": partial(compare, PROPOSALS, "--epochs 1 --samples 16 --loss importance"),
 }
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ sampled_add_objects(sampled_cpu
   exact.cpp
   losses.cpp
   memory.cpp
+  proposals.cpp
   sample_order.cpp
   sampling.cpp
   scaled_input.cpp

@@ -4,6 +4,7 @@
 
 #include "nn/support.h"
 #include "ops/checks.h"
+#include "ops/sampling.h"
 #include "proposals/proposals.h"
 
 namespace sampled {
@@ -25,37 +26,20 @@ std::vector<Tensor> follower_tables(const SamplerImpl& sampler) {
   return {sampler.state().at("followers"), sampler.state().at("weights")};
 }
 
-/// What proposals.h needs to know of a sampler.
-struct ContextTables {
-  const SamplerImpl& sampler;
-  std::vector<Tensor> tables;
-  bool adaptive;
-
-  Tensor log_q(const Tensor& classes, const Tensor& context, int64_t draws = 1) const {
-    Tensor base = nn::child_sampler(sampler, "unigram").log_prob(classes);
-    if (!context.defined() || !sampler.conditional()) {
-      return base;
-    }
-    return proposals::conditional_log_q(base, classes, context, draws, tables, adaptive,
-                                        sampler.state().at("mix"), sampler.num_classes());
+Tensor log_prob_in_context(const SamplerImpl& sampler, at::TensorList tables, bool adaptive,
+                           const Tensor& classes, const Tensor& context) {
+  Tensor base = nn::child_sampler(sampler, "unigram").log_prob(classes);
+  if (!context.defined() || !sampler.conditional()) {
+    return base;
   }
+  return proposals::conditional_log_prob(base, classes, context, tables, adaptive, sampler.state().at("mix"),
+                                         sampler.num_classes());
+}
 
-  Candidates draw(const SampleRequest& given) const {
-    const SamplerImpl& unigram = nn::child_sampler(sampler, "unigram");
-    const nn::Request request(given);
-    if (!sampler.conditional() || request.rows() == 0) {
-      return unigram.forward(given.target, given.num_samples, given.options);
-    }
-    const Tensor context = request.context_rows();
-    const Tensor base = request.ask(unigram, given.num_samples);
-    const Tensor samples =
-        proposals::redraw(base, request.uniform(base), context, given.options.unique(), tables, adaptive,
-                          sampler.state().at("mix"), sampler.num_classes());
-    return request.candidates(
-        samples, [&](const Tensor& classes) { return log_q(classes, context, given.num_samples); },
-        /*unique=*/false);
-  }
-};
+/// Part `index` of an adaptive sampler's unigram.
+SamplerImpl& unigram_part(const SamplerImpl& sampler, const char* index) {
+  return nn::child_sampler(*nn::child_sampler(sampler, "unigram").named_children()["samplers"], index);
+}
 
 }  // namespace
 
@@ -74,11 +58,17 @@ std::vector<Tensor> NGramSamplerImpl::derive(const State& state) const {
 }
 
 Candidates NGramSamplerImpl::draw(const SampleRequest& request) const {
-  return ContextTables{*this, tables(), /*adaptive=*/false}.draw(request);
+  const SamplerImpl& unigram = nn::child_sampler(*this, "unigram");
+  const nn::Request rows(request);
+  if (rows.rows() == 0) {
+    return unigram.draw(request);
+  }
+  return ops::sample_layered(request.target, rows.context_rows(), unigram.tables(), std::nullopt, 0, tables(),
+                             state().at("mix"), request.num_samples, request.options);
 }
 
 Tensor NGramSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor& context) const {
-  return ContextTables{*this, tables(), /*adaptive=*/false}.log_q(classes, context);
+  return log_prob_in_context(*this, tables(), /*adaptive=*/false, classes, context);
 }
 
 AdaptiveSamplerImpl::AdaptiveSamplerImpl(const Tensor& counts, const AdaptiveSamplerOptions& options)
@@ -126,8 +116,7 @@ void AdaptiveSamplerImpl::update(const UpdateRequest& request) {
   }
   const auto [contexts, classes, amounts] = proposals::weighted_pairs(
       request.target, context, request.candidates.samples, weights, num_classes(), request.ignore_index);
-  auto& learned = dynamic_cast<LearnedUnigramSamplerImpl&>(
-      *named_modules("", /*include_self=*/false)["unigram.samplers.1"]);
+  auto& learned = dynamic_cast<LearnedUnigramSamplerImpl&>(unigram_part(*this, "1"));
   learned.learn(classes, amounts);
   if (conditional()) {
     proposals::learn_followers(state().at("followers"), state().at("weights"), contexts, classes, amounts,
@@ -136,11 +125,21 @@ void AdaptiveSamplerImpl::update(const UpdateRequest& request) {
 }
 
 Candidates AdaptiveSamplerImpl::draw(const SampleRequest& request) const {
-  return ContextTables{*this, follower_tables(*this), /*adaptive=*/true}.draw(request);
+  const SamplerImpl& unigram = nn::child_sampler(*this, "unigram");
+  const nn::Request rows(request);
+  if (conditional() ? rows.rows() == 0 : request.options.unique()) {
+    return unigram.draw(request);
+  }
+  const Tensor weights = unigram.state().at("weights").cpu();
+  return ops::sample_layered(
+      request.target, conditional() ? std::optional(rows.context_rows()) : std::nullopt,
+      unigram_part(*this, "0").tables(), unigram_part(*this, "1").tables()[0],
+      weights[1].item<double>() / weights.sum().item<double>(), follower_tables(*this),
+      conditional() ? std::optional(state().at("mix")) : std::nullopt, request.num_samples, request.options);
 }
 
 Tensor AdaptiveSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor& context) const {
-  return ContextTables{*this, follower_tables(*this), /*adaptive=*/true}.log_q(classes, context);
+  return log_prob_in_context(*this, follower_tables(*this), /*adaptive=*/true, classes, context);
 }
 
 }  // namespace sampled

@@ -194,13 +194,16 @@ Tensor SampledLossImpl::forward(const Tensor& input, const Tensor& target, const
                                 : drawn_loss(input, target, options);
 }
 
-Candidates SampledLossImpl::draw(const Tensor& input, const Tensor& target, const ForwardOptions& options,
-                                 int64_t num_samples) const {
+int64_t SampledLossImpl::count_groups(const Tensor& input) const {
   require(name(), input.defined() && input.dim() >= 1, "input", "[..., D]", "a scalar or undefined");
   const int64_t rows = c10::multiply_integers(input.sizes().slice(0, input.dim() - 1));
-  const int64_t groups =
-      settings_.group_size.has_value() && rows > 0 ? (rows - 1) / *settings_.group_size + 1 : 1;
-  return sampler()->forward(target, num_samples,
+  return settings_.group_size.has_value() && rows > 0 ? (rows - 1) / *settings_.group_size + 1 : 1;
+}
+
+Candidates SampledLossImpl::draw(const Tensor& input, const Tensor& target,
+                                 const ForwardOptions& options) const {
+  const int64_t groups = count_groups(input);
+  return sampler()->forward(target, settings_.num_samples,
                             SamplingOptions()
                                 .groups(groups)
                                 .unique(unique_)
@@ -212,7 +215,7 @@ Candidates SampledLossImpl::draw(const Tensor& input, const Tensor& target, cons
 
 Tensor SampledLossImpl::drawn_loss(const Tensor& input, const Tensor& target,
                                    const ForwardOptions& options) const {
-  return loss(input, target, draw(input, target, options, settings_.num_samples), options);
+  return loss(input, target, draw(input, target, options), options);
 }
 
 Tensor SampledLossImpl::log_prob(const Tensor& input) const {
@@ -254,7 +257,7 @@ void SampledLossImpl::update_sampler(const Tensor& input, const Tensor& target,
   UpdateRequest request{
       .target = target, .context = options.context(), .ignore_index = settings_.ignore_index};
   if (const auto& given = options.candidates(); given.has_value() || sampler()->needs_weights()) {
-    request.candidates = given.has_value() ? *given : draw(input, target, options, settings_.num_samples);
+    request.candidates = given.has_value() ? *given : draw(input, target, options);
     request.weights =
         importance_weights(input, weight(), model_bias(), request.candidates.samples,
                            request.candidates.sample_log_q, op_options<SampleDiagnosticsFuncOptions>({}));

@@ -2,9 +2,11 @@
 #include <sampled/layers.h>
 #include <sampled/losses.h>
 
+#include <atomic>
+
 #include "nn/support.h"
+#include "ops/growing.h"
 #include "ops/sampling.h"
-#include "proposals/ess_rule.h"
 
 namespace sampled {
 
@@ -66,55 +68,37 @@ ImportanceSampledLossImpl::ImportanceSampledLossImpl(const ImportanceSampledLoss
   start();
 }
 
-Tensor ImportanceSampledLossImpl::checked(const Tensor& target, const Candidates& candidates) const {
-  if (!candidates.target_log_q.defined()) {
-    return target;
-  }
-  return ops::checked_target(target, candidates.target_log_q, settings().ignore_index, name().c_str());
-}
-
 Tensor ImportanceSampledLossImpl::loss(const Tensor& input, const Tensor& target,
                                        const Candidates& candidates, const ForwardOptions& options) const {
-  return importance_sampled_loss(input, weight(), bias(), checked(target, candidates), candidates.samples,
+  const Tensor& log_q = candidates.target_log_q;
+  const Tensor checked =
+      log_q.defined() ? ops::checked_target(target, log_q, settings().ignore_index, name().c_str()) : target;
+  return importance_sampled_loss(input, weight(), bias(), checked, candidates.samples,
                                  candidates.sample_log_q,
                                  op_options<ImportanceSampledLossFuncOptions>(options));
 }
 
 Tensor ImportanceSampledLossImpl::drawn_loss(const Tensor& input, const Tensor& target,
                                              const ForwardOptions& options) const {
-  const Candidates first = draw(input, target, options, settings().num_samples);
   if (!min_ess_.has_value()) {
-    return loss(input, target, first, options);
+    return loss(input, target, draw(input, target, options), options);
   }
-  const Tensor kept = checked(target, first) != settings().ignore_index;
-  const Tensor counted = target.dim() == input.dim() ? kept.any(-1) : kept;
-  const auto scores = op_options<SampleDiagnosticsFuncOptions>(options);
+  const std::vector ranking = sampler()->ranking(weight().device());
+  const ops::Growth growth{.ranking = ranking,
+                           .first = sampler()->conditional() ? draw(input, target, options) : Candidates(),
+                           .num_samples = settings().num_samples,
+                           .groups = count_groups(input),
+                           .min_ess = *min_ess_,
+                           .generator = options.generator()};
+  const auto [result, samples] =
+      ops::growing_loss(input, weight(), bias(), target, growth,
+                        op_settings(op_options<ImportanceSampledLossFuncOptions>(options)));
+  std::atomic_ref(mean_samples_).store(samples.item<double>());
+  return result;
+}
 
-  // A block's log Q counts that block alone, so `log_q` keeps the probability of one draw until the end.
-  Tensor samples = first.samples;
-  Tensor log_q = first.sample_log_q - std::log(settings().num_samples);
-  const int64_t groups = samples.size(0);
-  Tensor short_of_ess = samples.new_ones({groups}, at::kBool);
-  const auto unsettled = [&](const Tensor& block) {
-    return block.masked_fill(~short_of_ess.unsqueeze(1), -1);
-  };
-  for (int64_t size = settings().num_samples;
-       proposals::sampling_pays(size, counted.numel(), groups, weight().size(0)); size *= 2) {
-    if (const int64_t more = size - samples.size(1); more > 0) {
-      const Candidates block = draw(input, target, options, more);
-      samples = at::cat({samples, unsettled(block.samples)}, 1);
-      log_q = at::cat({log_q, block.sample_log_q - std::log(more)}, 1);
-    }
-    const Tensor ess =
-        std::get<0>(sample_diagnostics(input, weight(), bias(), unsettled(samples), log_q, scores));
-    short_of_ess = short_of_ess & proposals::short_groups(ess, counted, groups, *min_ess_);
-    if (!short_of_ess.any().item<bool>()) {
-      break;
-    }
-  }
-
-  return proposals::partly_exact_loss(input, weight(), bias(), target, samples, log_q, short_of_ess,
-                                      op_settings(scores));
+double ImportanceSampledLossImpl::mean_samples() const {
+  return std::atomic_ref(mean_samples_);
 }
 
 NegativeSamplingLossImpl::NegativeSamplingLossImpl(const NegativeSamplingLossOptions& options)

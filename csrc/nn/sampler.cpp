@@ -15,6 +15,9 @@ using at::Tensor;
 
 namespace {
 
+// Draws may run at once, and one sampler's tables may follow from another's.
+std::recursive_mutex deriving;
+
 SamplerImpl::State saved_state(const SamplerImpl& sampler, torch::serialize::InputArchive& archive) {
   SamplerImpl::State saved;
   for (const auto& [key, tensor] : sampler.state()) {
@@ -92,7 +95,7 @@ void SamplerImpl::set_state(const State& state) {
                     .contiguous();
   }
   tables_ = derive(copy);
-  replaced_ = SamplerImpl::revision() + 1;
+  replaced_ = revision() + 1;
   state_ = std::move(copy);
   tables_revision_ = revision();
 }
@@ -108,15 +111,29 @@ int64_t SamplerImpl::revision() const {
 const std::vector<Tensor>& SamplerImpl::tables() const {
   const int64_t current = revision();
   if (std::atomic_ref(tables_revision_) != current) {
-    // Draws may run at once, and one sampler's tables may follow from another's.
-    static std::recursive_mutex mutex;
-    const std::scoped_lock lock(mutex);
+    const std::scoped_lock lock(deriving);
     if (std::atomic_ref(tables_revision_) != current) {
       tables_ = derive(state_);
       std::atomic_ref(tables_revision_).store(current);
     }
   }
   return tables_;
+}
+
+std::vector<Tensor> SamplerImpl::ranking(at::Device device) const {
+  int64_t current = revision();
+  for (const auto& module : modules(/*include_self=*/false)) {
+    const auto* sampler = module->as<SamplerImpl>();
+    current += sampler == nullptr ? 0 : sampler->revision();
+  }
+  const std::scoped_lock lock(deriving);
+  if (ranking_.empty() || ranking_revision_ != current || ranking_.front().device() != device) {
+    const c10::InferenceMode usable_in_training(false);
+    ranking_ =
+        ops::tiling_tables(log_prob(at::arange(num_classes_, at::device(device).dtype(at::kLong))).detach());
+    ranking_revision_ = current;
+  }
+  return ranking_;
 }
 
 void SamplerImpl::save(torch::serialize::OutputArchive& archive) const {
@@ -148,12 +165,12 @@ void SamplerImpl::to(torch::Device device, bool non_blocking) {
 
 void SamplerImpl::replace_tensors(const std::function<Tensor(const Tensor&)>& replace) {
   // A copy starts its version anew, but the revision stays.
-  const int64_t before = SamplerImpl::revision();
+  const int64_t before = revision();
   for (auto& [key, tensor] : state_) {
     tensor = replace(tensor);
   }
   std::ranges::transform(tables_, tables_.begin(), replace);
-  replaced_ += before - SamplerImpl::revision();
+  replaced_ += before - revision();
 }
 
 void SamplerImpl::detach_copy(const std::optional<torch::Device>& device) {

@@ -110,30 +110,11 @@ TiledSamplerImpl::TiledSamplerImpl(const Sampler& proposal)
   require(name(), !proposal->conditional() && !proposal->in_batch(), "proposal",
           "neither conditional nor in-batch", proposal->name());
   register_module("proposal", proposal.ptr());
-  set_state({});
-}
-
-int64_t TiledSamplerImpl::revision() const {
-  int64_t sum = SamplerImpl::revision();
-  for (const auto& module : modules(/*include_self=*/false)) {
-    const auto* sampler = module->as<SamplerImpl>();
-    sum += sampler == nullptr ? 0 : sampler->revision();
-  }
-  return sum;
-}
-
-std::vector<Tensor> TiledSamplerImpl::derive(const State& /*state*/) const {
-  at::Device device = tables_.empty() ? at::kCPU : tables_.front().device();
-  for (const auto& module : modules(/*include_self=*/false)) {
-    if (const auto* sampler = module->as<SamplerImpl>(); sampler != nullptr && !sampler->state().empty()) {
-      device = sampler->state().begin()->second.device();
-    }
-  }
-  return ops::tiling_tables(log_prob(at::arange(num_classes(), at::device(device).dtype(at::kLong))));
 }
 
 void TiledSamplerImpl::update(const UpdateRequest& request) {
   nn::child_sampler(*this, "proposal").update(request);
+  ranking_.clear();  // A user's own sampler may learn outside its state.
 }
 
 bool TiledSamplerImpl::needs_weights() const {
@@ -141,7 +122,8 @@ bool TiledSamplerImpl::needs_weights() const {
 }
 
 Candidates TiledSamplerImpl::draw(const SampleRequest& request) const {
-  return ops::sample_tiled(request.target, tables(), request.num_samples, request.options);
+  return ops::sample_tiled(request.target, ranking(request.target.device()), request.num_samples,
+                           request.options);
 }
 
 Tensor TiledSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor& /*context*/) const {

@@ -1,6 +1,7 @@
 sampled_add_glue(sampled_ops
   engine.cpp
   exact.cpp
+  growing.cpp
   huge_pages.cpp
   losses.cpp
   sampling.cpp

@@ -39,8 +39,9 @@ void save_call(AutogradContext* ctx, std::string_view op, Call call) {
   ctx->set_materialize_grads(false);
 }
 
+/// `numbers` keeps the elements of a call's one array.
 template <typename Call>
-Call saved_call(AutogradContext* ctx, const variable_list& tensors) {
+Call saved_call(AutogradContext* ctx, const variable_list& tensors, std::vector<double>& numbers) {
   auto tensor = tensors.begin();
   const c10::IValue* other = ctx->saved_data["others"].toTupleRef().elements().begin();
   const auto restore = [&]<typename T>(T& field) {
@@ -48,6 +49,8 @@ Call saved_call(AutogradContext* ctx, const variable_list& tensors) {
       field = if_defined(*tensor++);
     } else if constexpr (std::is_same_v<T, Tensor>) {
       field = *tensor++;
+    } else if constexpr (std::is_same_v<T, at::ArrayRef<double>>) {
+      field = numbers = (other++)->toDoubleVector();
     } else {
       field = (other++)->to<T>();
     }
@@ -79,7 +82,8 @@ variable_list once_differentiable(AutogradContext* ctx, const Tensor& incoming, 
   variable_list gradients;
   if (incoming.defined()) {
     const at::NoGradGuard guard;
-    auto call = saved_call<Call>(ctx, sources);
+    std::vector<double> numbers;
+    auto call = saved_call<Call>(ctx, sources, numbers);
     call.grad = incoming;
     gradients = compute(call);
   }

@@ -156,6 +156,32 @@ struct FullBackwardCall : Scoring {
   }
 };
 
+/// Sampled softmax on tiled draws, in rounds. A row whose effective sample size is under min_ess goes on to
+/// four times the samples, and at last to every class. Its spread is [V].
+struct GrowingLossCall : Objective {
+  static constexpr const char* kName = "sampled::_growing_loss";
+  /// The loss, the mean number of classes that a row scored, and the results of _sampled_backward.
+  using Result = std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor, Tensor>;
+
+  Tensor seed;
+  Tensor masses, order, tails;  ///< As in TiledDrawCall.
+  c10::SymInt num_samples;
+  c10::SymInt groups;
+  double min_ess = 0;
+  int64_t stream = 0;
+  OptionalTensor samples, sample_log_q,
+      target_log_q;     ///< A first draw with replacement, in place of the op's own.
+  OptionalTensor grad;  ///< None is 1.
+  std::array<bool, 3> wanted{};
+  bool listed = false;  ///< Whether the table's gradients are sparse rows, which may repeat, or dense.
+
+  auto fields() {
+    return std::tuple_cat(Objective::fields(),
+                          std::tie(seed, masses, order, tails, num_samples, groups, min_ess, stream, samples,
+                                   sample_log_q, target_log_q, grad, wanted, listed));
+  }
+};
+
 struct TopkCall : Scoring {
   static constexpr const char* kName = "sampled::_topk";
   using Result = std::tuple<Tensor, Tensor>;
@@ -257,6 +283,37 @@ struct TiledDrawCall {
   auto fields() {
     return std::tie(seed, target, masses, order, tails, num_samples, groups, ignore_index, stream);
   }
+};
+
+/// A draw with replacement for an n-gram or adaptive sampler. From the highest order down, one that knows the
+/// row's context takes the share `mix` of the mass that is left. A fixed unigram has the rest, but for the
+/// share of a learned one.
+struct LayeredDrawCall {
+  static constexpr const char* kName = "sampled::_draw_layered";
+  using Result = DrawCall<>::Result;
+
+  Tensor seed;
+  Tensor target;
+  OptionalTensor context;  ///< [N, C], if there are tables. Each row is then a group.
+  Tensor alias;
+  Tensor log_probs;
+  OptionalTensor sums;  ///< An adaptive sampler's TreeDistribution.
+  double learned_share = 0;
+  at::TensorList tables;  ///< As in proposals.h.
+  OptionalTensor mix;
+  c10::SymInt num_samples;
+  c10::SymInt groups;
+  int64_t ignore_index = 0;
+  int64_t stream = 0;
+
+  auto fields() {
+    return std::tie(seed, target, context, alias, log_probs, sums, learned_share, tables, mix, num_samples,
+                    groups, ignore_index, stream);
+  }
+
+  const char* op() const { return sums.has_value() ? "AdaptiveSampler" : "NGramSampler"; }
+  /// Streams 0 and 1 draw from the unigrams, 2 chooses the order, and 3 the unigram.
+  int64_t stream_of(int64_t i) const { return static_cast<int64_t>(4 * static_cast<uint64_t>(stream) + i); }
 };
 
 }  // namespace sampled::ops

@@ -8,12 +8,14 @@
 #include "ops/calls.h"
 #include "ops/checks.h"
 #include "ops/sampling.h"
+#include "proposals/proposals.h"
 
 namespace sampled {
 namespace {
 
 using at::Tensor;
 using c10::SymInt;
+using ops::draw_seed;
 using ops::OptionalTensor;
 using SymbolicDraw = ops::DrawCall<SymInt>;
 using Drawn = SymbolicDraw::Result;
@@ -24,15 +26,6 @@ Drawn draw_meta(const Call& call) {
   const Tensor& target = call.target;
   return {target.new_empty_symint(shape, at::kLong), target.new_empty_symint(shape, at::kDouble),
           target.new_empty_symint(target.sym_sizes(), at::kDouble)};
-}
-
-Tensor draw_seed(at::Device device, const std::optional<at::Generator>& generator) {
-  constexpr int64_t kSeeds = int64_t{1} << 62;
-  const at::TensorOptions options = at::TensorOptions(at::kLong).device(device);
-  if (generator.has_value() && generator->defined()) {
-    return at::randint(kSeeds, {1}, generator, options.device(generator->device())).to(device);
-  }
-  return at::randint(kSeeds, {1}, options);
 }
 
 void check_draw(const char* op, const Tensor& target, at::Device device, const SymInt& num_samples,
@@ -86,6 +79,25 @@ Drawn draw_tiled(const Tensor& target, const Tensor& masses, const Tensor& order
                                           num_samples, groups, ignore_index, stream});
 }
 
+Drawn draw_layered(const Tensor& target, const OptionalTensor& context, const Tensor& alias,
+                   const Tensor& log_probs, const OptionalTensor& sums, double learned_share,
+                   at::TensorList tables, const OptionalTensor& mix, SymInt num_samples, SymInt groups,
+                   bool unique, bool /*multi_target*/, int64_t ignore_index, int64_t stream,
+                   std::optional<at::Generator> generator) {
+  ops::LayeredDrawCall call{{},     target, context,     alias,  log_probs,    sums,  learned_share,
+                            tables, mix,    num_samples, groups, ignore_index, stream};
+  check_draw(call.op(), target, alias.device(), num_samples, groups);
+  if (context.has_value()) {
+    proposals::check_context(*context, tables, sums.has_value());
+    TORCH_CHECK_VALUE(groups == context->sym_size(0) && !unique, call.op(),
+                      " draws for each row, with replacement, but got ", groups, " groups for ",
+                      context->sym_size(0), " rows", unique ? ", and unique" : "",
+                      ". Give the layer group_size=1, without unique.");
+  }
+  call.seed = draw_seed(target.device(), generator);
+  return ops::dispatch(call);
+}
+
 template <DistributionKind kKind>
 Drawn draw_by_formula(const Tensor& target, SymInt num_classes, SymInt num_samples, SymInt groups,
                       bool unique, bool multi_target, int64_t ignore_index, int64_t stream,
@@ -113,6 +125,15 @@ Tensor checked_target_meta(const Tensor& target, const Tensor& /*log_q*/, int64_
 }
 
 }  // namespace
+
+Tensor ops::draw_seed(at::Device device, const std::optional<at::Generator>& generator) {
+  constexpr int64_t kSeeds = int64_t{1} << 62;
+  const at::TensorOptions options = at::TensorOptions(at::kLong).device(device);
+  if (generator.has_value() && generator->defined()) {
+    return at::randint(kSeeds, {1}, generator, options.device(generator->device())).to(device);
+  }
+  return at::randint(kSeeds, {1}, options);
+}
 
 std::tuple<Tensor, Tensor> alias_table(const Tensor& counts, double power, double smoothing) {
   ops::check_dense_on("alias_table", "counts", counts, counts.device());
@@ -161,6 +182,14 @@ Candidates ops::sample_tiled(const Tensor& target, at::TensorList tables, int64_
                       tables[2], num_samples);
 }
 
+Candidates ops::sample_layered(const Tensor& target, const OptionalTensor& context, at::TensorList unigram,
+                               const OptionalTensor& sums, double learned_share, at::TensorList tables,
+                               const OptionalTensor& mix, int64_t num_samples,
+                               const SamplingOptions& options) {
+  return with_options(draw_layered, options, target, context, unigram[0], unigram[1], sums, learned_share,
+                      tables, mix, num_samples);
+}
+
 Tensor ops::sample_unit_interval(const Tensor& like, int64_t stream, std::optional<at::Generator> generator) {
   const auto digit = [&] {
     return std::get<0>(draw(DistributionKind::kUniform, like.new_empty({0}), 1 << 26, std::nullopt,
@@ -186,11 +215,13 @@ TORCH_LIBRARY_FRAGMENT(sampled, m) {
 
   m.def("_sample_tree(Tensor target, Tensor sums, SymInt num_samples, *, SymInt groups=1, bool unique=False, bool multi_target=False, int ignore_index=-100, int stream=0, Generator? generator=None) -> (Tensor samples, Tensor sample_log_q, Tensor target_log_q)", &draw_from_tree, seeded);
   m.def("_sample_tiled(Tensor target, Tensor masses, Tensor order, Tensor tails, SymInt num_samples, *, SymInt groups=1, bool unique=False, bool multi_target=False, int ignore_index=-100, int stream=0, Generator? generator=None) -> (Tensor samples, Tensor sample_log_q, Tensor target_log_q)", &draw_tiled, seeded);
+  m.def("_sample_layered(Tensor target, Tensor? context, Tensor alias, Tensor log_probs, Tensor? sums, float learned_share, Tensor[] tables, Tensor? mix, SymInt num_samples, *, SymInt groups=1, bool unique=False, bool multi_target=False, int ignore_index=-100, int stream=0, Generator? generator=None) -> (Tensor samples, Tensor sample_log_q, Tensor target_log_q)", &draw_layered, seeded);
   m.def("_tiling_tables(Tensor log_probs) -> Tensor[]", &ops::tiling_tables);
   m.def("_sample_unit_interval(Tensor like, int stream, Generator? generator=None) -> Tensor", &ops::sample_unit_interval, seeded);
   m.def("_alias_table(Tensor counts, float power, float smoothing) -> (Tensor, Tensor)");
   m.def("_draw(Tensor seed, Tensor target, int distribution, SymInt num_classes, Tensor? table, Tensor? log_probs, SymInt num_samples, SymInt groups, bool unique, bool multi_target, int ignore_index, int stream) -> (Tensor, Tensor, Tensor)");
   m.def("_draw_tiled(Tensor seed, Tensor target, Tensor masses, Tensor order, Tensor tails, SymInt num_samples, SymInt groups, int ignore_index, int stream) -> (Tensor, Tensor, Tensor)");
+  m.def("_draw_layered(Tensor seed, Tensor target, Tensor? context, Tensor alias, Tensor log_probs, Tensor? sums, float learned_share, Tensor[] tables, Tensor? mix, SymInt num_samples, SymInt groups, int ignore_index, int stream) -> (Tensor, Tensor, Tensor)");
   m.def("_checked_target(Tensor target, Tensor log_q, int ignore_index, str op) -> Tensor");
 }
 // clang-format on
@@ -198,6 +229,7 @@ TORCH_LIBRARY_FRAGMENT(sampled, m) {
 TORCH_LIBRARY_IMPL(sampled, Meta, m) {
   m.impl("_alias_table", &alias_table_meta);
   ops::implement<SymbolicDraw, draw_meta<SymbolicDraw>>(m);
+  ops::implement<ops::LayeredDrawCall, draw_meta<ops::LayeredDrawCall>>(m);
   ops::implement<ops::TiledDrawCall, draw_meta<ops::TiledDrawCall>>(m);
   m.impl("_checked_target", &checked_target_meta);
 }

@@ -5,6 +5,8 @@
 
 namespace sampled::ops {
 
+at::Tensor draw_seed(at::Device device, const std::optional<at::Generator>& generator);
+
 /// Draws from a TreeDistribution.
 Candidates sample_tree(const at::Tensor& target, const at::Tensor& sums, int64_t num_samples,
                        const SamplingOptions& options);
@@ -14,6 +16,12 @@ std::vector<at::Tensor> tiling_tables(const at::Tensor& log_probs);
 
 Candidates sample_tiled(const at::Tensor& target, at::TensorList tables, int64_t num_samples,
                         const SamplingOptions& options);
+
+/// The draw of LayeredDrawCall. `unigram` is the result of alias_table.
+Candidates sample_layered(const at::Tensor& target, const std::optional<at::Tensor>& context,
+                          at::TensorList unigram, const std::optional<at::Tensor>& sums, double learned_share,
+                          at::TensorList tables, const std::optional<at::Tensor>& mix, int64_t num_samples,
+                          const SamplingOptions& options);
 
 /// A float64 in [0, 1) for each element of the samples `like` [G, K].
 at::Tensor sample_unit_interval(const at::Tensor& like, int64_t stream,

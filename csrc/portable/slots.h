@@ -10,6 +10,9 @@ namespace sampled::portable {
 
 /// The element of `values` [G, ...] for each of `rows` rows' group.
 inline Tensor by_row(const Tensor& values, const c10::SymInt& rows) {
+  if (TORCH_STATICALLY_KNOWN_TRUE(rows.sym_eq(values.sym_size(0)))) {
+    return values;
+  }
   const Tensor row = at::arange(rows, values.options().dtype(at::kLong));
   return values.index_select(0, (row * values.sym_size(0)).div(rows.max(1), "floor"));
 }

@@ -84,6 +84,13 @@ inline void check_none(const Tensor& bad, std::string_view op, const Fault& faul
 inline Tensor checked_ids(std::string_view op, const IdArgument& argument, const Tensor& given,
                           const c10::SymInt& num_classes) {
   Tensor ids = given.to(at::kLong).contiguous();
+  if (ids.is_cpu() && !at::isTensorSubclassLike(ids) && ids.numel() > 0) {
+    // One pass clears the usual case.
+    const auto [least, most] = ids.aminmax();
+    if (least.item<int64_t>() >= 0 && most.item<int64_t>() < num_classes) {
+      return ids;
+    }
+  }
   check_none((ids.lt(0) | ids.ge(num_classes)) & ids.ne(argument.exempt), op,
              c10::str(argument.name, " holds a class that is out of range."),
              [&](int64_t i) { argument.refuse(op, id_at(ids, i), num_classes.expect_int()); });

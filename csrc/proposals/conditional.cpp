@@ -6,11 +6,11 @@
 #include <ATen/ops/searchsorted.h>
 #include <ATen/ops/stack.h>
 #include <ATen/ops/where.h>
-#include <torch/library.h>
 
 #include <functional>
 
 #include "ops/checks.h"
+#include "portable/random.h"
 #include "proposals/proposals.h"
 
 namespace sampled::proposals {
@@ -46,14 +46,14 @@ struct Conditional {
 };
 
 /// A context's n-grams are a run of `keys`, which are its index x V + the class. `totals` is the count before
-/// each n-gram and `starts` that before each context. The arrays end in a sentinel, so that no search runs
-/// off them.
+/// each n-gram, and `firsts` has each context's first n-gram. The arrays end in a sentinel, so that no search
+/// runs off them.
 Conditional from_ngrams(at::TensorList tables, const Tensor& tokens, const SymInt& num_classes) {
-  const Tensor &contexts = tables[0], &starts = tables[1], &keys = tables[2], &totals = tables[3];
+  const Tensor &contexts = tables[0], &firsts = tables[1], &keys = tables[2], &totals = tables[3];
   const Tensor key = context_key(tokens, num_classes).unsqueeze(1);
   const Tensor index = at::searchsorted(contexts, key);
-  const Tensor before = starts.take(index);
-  const Tensor mass = (starts.take(index + 1) - before).clamp_min(1);
+  const Tensor before = totals.take(firsts.take(index));
+  const Tensor mass = (totals.take(firsts.take(index + 1)) - before).clamp_min(1);
   return {contexts.take(index) == key,
           [=](const Tensor& uniform) {
             const Tensor position = before + (uniform * mass).floor().clamp_min(0).minimum(mass - 1);
@@ -70,33 +70,36 @@ Conditional from_ngrams(at::TensorList tables, const Tensor& tokens, const SymIn
 Conditional from_followers(at::TensorList tables, const Tensor& tokens, const SymInt& num_classes) {
   const Tensor key = context_key(tokens, num_classes);
   const Tensor row = key.clamp_min(0);
-  const auto sorted = tables[0].index_select(0, row).to(at::kLong).sort(1);
-  const Tensor followers = std::get<0>(sorted);
-  const Tensor totals =
-      at::constant_pad_nd(tables[1].index_select(0, row).gather(1, std::get<1>(sorted)).cumsum(1), {1, 0});
+  const Tensor followers = tables[0].index_select(0, row).to(at::kLong);
+  const Tensor weights = tables[1].index_select(0, row);
+  const Tensor totals = at::constant_pad_nd(weights.cumsum(1), {1, 0});
   const Tensor mass = totals.slice(1, -1);
   return {(key.unsqueeze(1) >= 0) & (mass > 0),
           [=](const Tensor& uniform) {
             const Tensor entry =
                 at::searchsorted(totals, uniform * mass, /*out_int32=*/false, /*right=*/true) - 1;
-            return followers.gather(1, entry.clamp(0, followers.sym_size(1) - 1));
+            return followers.gather(1, entry.clamp(0, followers.sym_size(1) - 1)).clamp(0, num_classes - 1);
           },
           [=](const Tensor& classes) {
+            const auto sorted = followers.sort(1);
+            const Tensor before =
+                at::constant_pad_nd(weights.gather(1, std::get<1>(sorted)).cumsum(1), {1, 0});
             const auto total = [&](bool right) {
-              return totals.gather(
-                  1, at::searchsorted(followers, classes.contiguous(), /*out_int32=*/false, right));
+              return before.gather(
+                  1, at::searchsorted(std::get<0>(sorted), classes.contiguous(), /*out_int32=*/false, right));
             };
             return (total(true) - total(false)) / mass;
           }};
 }
 
+int64_t longest_context(at::TensorList tables, bool adaptive) {
+  return adaptive ? 1 : std::ssize(tables) / 4;
+}
+
 /// From the highest order down.
 std::vector<Conditional> conditionals(at::TensorList tables, bool adaptive, const Tensor& context,
                                       const SymInt& num_classes) {
-  const int64_t longest = adaptive ? 1 : std::ssize(tables) / 4;
-  ops::check_ids("sampler", "context", context, tables[0].device());
-  TORCH_CHECK(context.sym_size(1) >= longest, "sampler: context must hold each row's last ", longest,
-              " tokens, but it holds ", context.sym_size(1), ".");
+  const int64_t longest = longest_context(tables, adaptive);
   std::vector<Conditional> result;
   for (int64_t length = longest; length >= 1; --length) {
     const Tensor tokens = context.slice(1, -length).to(at::kLong);
@@ -159,50 +162,96 @@ std::vector<Tensor> ngram_tables(const Tensor& ngrams, const Tensor& counts, int
         sum_by_key(places * num_classes + classes.masked_select(whole), counts.masked_select(whole));
     const Tensor totals = at::constant_pad_nd(sums, {1, 1}).cumsum(0);
     const Tensor first_keys = at::arange(contexts.numel() + 2, keys.options()) * num_classes;
-    tables.insert(tables.end(),
-                  {at::cat({contexts, sentinel}), totals.take(at::searchsorted(keys, first_keys)),
-                   at::cat({keys, sentinel}), totals});
+    tables.insert(tables.end(), {at::cat({contexts, sentinel}), at::searchsorted(keys, first_keys),
+                                 at::cat({keys, sentinel}), totals});
   }
   return tables;
 }
 
-Tensor redraw(const Tensor& samples, const Tensor& uniform, const Tensor& context, bool unique,
-              at::TensorList tables, bool adaptive, const Tensor& mix, SymInt num_classes) {
-  TORCH_CHECK_VALUE(samples.sym_size(0) == context.sym_size(0) && !unique,
-                    adaptive ? "AdaptiveSampler" : "NGramSampler",
-                    " draws for each row, with replacement, but got ", samples.sym_size(0), " groups for ",
-                    context.sym_size(0), " rows", unique ? ", and unique" : "",
-                    ". Give the layer group_size=1, without unique.");
-  // An order takes the numbers under `mix`, and stretches the others for the next. A taken slot passes 2 on.
-  Tensor result = samples;
-  Tensor number = uniform;
-  for (const Conditional& order : conditionals(tables, adaptive, context, num_classes)) {
-    const Tensor taken = order.seen & (number < mix);
-    result = at::where(taken, order.draw(number / mix), result);
-    number = at::where(order.seen, (number - mix) / (1 - mix), number).masked_fill(taken, 2);
-  }
-  return result;
+void check_context(const Tensor& context, at::TensorList tables, bool adaptive) {
+  ops::check_ids("sampler", "context", context, tables[0].device());
+  TORCH_CHECK(context.sym_size(1) >= longest_context(tables, adaptive),
+              "sampler: context must hold each row's last ", longest_context(tables, adaptive),
+              " tokens, but it holds ", context.sym_size(1), ".");
 }
 
-Tensor conditional_log_q(const Tensor& base_log_prob, const Tensor& classes, const Tensor& context,
-                         SymInt draws, at::TensorList tables, bool adaptive, const Tensor& mix,
-                         SymInt num_classes) {
+Tensor conditional_log_prob(const Tensor& base_log_prob, const Tensor& classes, const Tensor& context,
+                            at::TensorList tables, bool adaptive, const Tensor& mix, SymInt num_classes) {
   if (classes.sym_numel() == 0) {
-    return base_log_prob.clone();
+    return base_log_prob.reshape_as(classes).clone();
   }
   const int64_t dimensions = std::min(std::max<int64_t>(context.dim() - 1, 1), classes.dim());
   const Tensor rows = context_rows(context, classes.sym_sizes().slice(0, dimensions));
+  check_context(rows, tables, adaptive);
   const Tensor ids = classes.to(at::kLong).reshape_symint({rows.sym_size(0), -1});
   const std::vector orders = conditionals(tables, adaptive, rows, num_classes);
   Tensor prob = base_log_prob.exp().reshape_as(ids);
   std::for_each(orders.rbegin(), orders.rend(), [&](const Conditional& order) {
     prob = at::where(order.seen, mix * order.prob(ids) + (1 - mix) * prob, prob);
   });
-  return (prob * draws).log().reshape_as(classes);
+  return prob.log().reshape_as(classes);
 }
 
 void learn_followers(const Tensor& followers, const Tensor& weights, const Tensor& contexts,
                      const Tensor& classes, const Tensor& amounts, double decay) {
+  static const auto handle = ops::find_op<decltype(learn_followers)>("sampled::_learn_followers");
+  handle.call(followers, weights, contexts, classes, amounts, decay);
+}
+
+namespace {
+
+ops::LayeredDrawCall::Result draw_layered(const ops::LayeredDrawCall& call) {
+  const portable::KernelScope scope;
+  const int64_t num_classes = call.alias.numel();
+  const bool adaptive = call.sums.has_value();
+  const Tensor target =
+      portable::checked_ids(call.op(), IdArgument::target(call.ignore_index), call.target, num_classes);
+  const auto draw = [&](DistributionKind kind, const Tensor& table, int64_t stream) {
+    return std::get<0>(ops::dispatch(ops::DrawCall<SymInt>{
+        call.seed, target, static_cast<int64_t>(kind), num_classes, table, call.log_probs, call.num_samples,
+        call.groups, false, false, call.ignore_index, call.stream_of(stream)}));
+  };
+  Tensor samples = draw(DistributionKind::kUnigram, call.alias, 0);
+  const auto uniform = [&](int64_t stream) {
+    const portable::RandomStreams random =
+        portable::RandomStreams{call.seed}.split(call.seed.new_full({1}, call.stream_of(stream)));
+    return random.uniform(at::arange(samples.numel(), samples.options())).view_as(samples);
+  };
+  if (adaptive) {
+    samples =
+        at::where(uniform(3) < call.learned_share, draw(DistributionKind::kTree, *call.sums, 1), samples);
+  }
+  if (call.context.has_value()) {
+    // An order takes the numbers under `mix`, and stretches the others for the next. A taken slot passes 2
+    // on.
+    const Tensor& mix = *call.mix;
+    Tensor number = uniform(2);
+    for (const Conditional& order : conditionals(call.tables, adaptive, *call.context, num_classes)) {
+      const Tensor taken = order.seen & (number < mix);
+      samples = at::where(taken, order.draw(number / mix), samples);
+      number = at::where(order.seen, (number - mix) / (1 - mix), number).masked_fill(taken, 2);
+    }
+  }
+  const auto log_q = [&](const Tensor& classes) {
+    Tensor result = call.log_probs.take(classes);
+    if (adaptive) {
+      result = mixed_log_prob({result, tree_log_prob(*call.sums, classes)},
+                              {1 - call.learned_share, call.learned_share});
+    }
+    if (call.context.has_value()) {
+      const Tensor rows = classes.reshape({call.context->size(0), classes.numel() / call.context->size(0)});
+      result =
+          conditional_log_prob(result, rows, *call.context, call.tables, adaptive, *call.mix, num_classes)
+              .view_as(classes);
+    }
+    return result + std::log(samples.size(1));
+  };
+  const Tensor ignored = target == call.ignore_index;
+  return {samples, log_q(samples), log_q(target.masked_fill(ignored, 0)).masked_fill(ignored, 0)};
+}
+
+void keep_heaviest(const Tensor& followers, const Tensor& weights, const Tensor& contexts,
+                   const Tensor& classes, const Tensor& amounts, double decay) {
   const int64_t num_classes = followers.size(0);
   const int64_t slots = followers.size(1);
   const Tensor known = (contexts >= 0) & (contexts < num_classes);
@@ -225,14 +274,20 @@ void learn_followers(const Tensor& followers, const Tensor& weights, const Tenso
   weights.index_fill_(0, rows, 0).view(-1).index_copy_(0, to, sums.take(from));
 }
 
+}  // namespace
+
+TORCH_LIBRARY_IMPL(sampled, CompositeExplicitAutograd, m) {
+  ops::implement<ops::LayeredDrawCall, draw_layered>(m);
+  m.impl("_learn_followers", &keep_heaviest);
+}
+
 // clang-format off
 TORCH_LIBRARY_FRAGMENT(sampled, m) {
   m.def("_context_rows(Tensor? context, SymInt[] leading) -> Tensor", &context_rows);
   m.def("_count_ngrams(Tensor tokens, int num_classes, int order) -> (Tensor, Tensor)", &count_ngrams);
   m.def("_ngram_tables(Tensor ngrams, Tensor counts, int num_classes) -> Tensor[]", &ngram_tables);
-  m.def("_redraw(Tensor samples, Tensor uniform, Tensor context, bool unique, Tensor[] tables, bool adaptive, Tensor mix, SymInt num_classes) -> Tensor", &redraw);
-  m.def("_conditional_log_q(Tensor base_log_prob, Tensor classes, Tensor context, SymInt draws, Tensor[] tables, bool adaptive, Tensor mix, SymInt num_classes) -> Tensor", &conditional_log_q);
-  m.def("_learn_followers(Tensor(a!) followers, Tensor(b!) weights, Tensor contexts, Tensor classes, Tensor amounts, float decay) -> ()", &learn_followers);
+  m.def("_conditional_log_prob(Tensor base_log_prob, Tensor classes, Tensor context, Tensor[] tables, bool adaptive, Tensor mix, SymInt num_classes) -> Tensor", &conditional_log_prob);
+  m.def("_learn_followers(Tensor(a!) followers, Tensor(b!) weights, Tensor contexts, Tensor classes, Tensor amounts, float decay) -> ()");
 }
 // clang-format on
 

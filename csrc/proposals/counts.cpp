@@ -1,5 +1,3 @@
-#include <ATen/ops/_unique.h>
-
 #include <bit>
 
 #include "ops/checks.h"
@@ -13,7 +11,18 @@ using at::Tensor;
 
 // pow() rounds the last elements of an array differently, and a tree must be the same however it was reached.
 Tensor mass_of(const Tensor& counts, double power) {
-  return (counts.log() * power).exp().masked_fill(counts == 0, 0);
+  return power == 1 ? counts : (counts.log() * power).exp().masked_fill(counts == 0, 0);
+}
+
+/// Sets the masses of some classes in a tree, and the sums above them. A class that repeats has one mass.
+void set_leaves(const Tensor& sums, const Tensor& classes, const Tensor& masses) {
+  Tensor nodes = classes + sums.numel() / 2;
+  sums.index_copy_(0, nodes, masses);
+  // Leaves lie at two depths. The paths from the upper ones arrive early and wait at the root.
+  for (int64_t deepest = sums.numel() - 1; deepest > 1; deepest /= 2) {
+    nodes = nodes.bitwise_right_shift(1).clamp_min(1);
+    sums.index_copy_(0, nodes, sums.index_select(0, 2 * nodes) + sums.index_select(0, 2 * nodes + 1));
+  }
 }
 
 }  // namespace
@@ -95,14 +104,8 @@ void learn_counts(const Tensor& counts, const Tensor& scale, const Tensor& sums,
   counts.index_add_(0, ids, amounts * raised);
   sums[0].fill_(smoothing * std::pow(raised, power));
 
-  Tensor nodes = std::get<0>(at::_unique(ids));
-  sums.index_copy_(0, nodes + leaves, mass_of(counts.index_select(0, nodes), power));
-  nodes = nodes + leaves;
-  // Leaves lie at two depths. The paths from the upper ones arrive early and wait at the root.
-  for (int64_t deepest = 2 * leaves - 1; deepest > 1; deepest /= 2) {
-    nodes = nodes.bitwise_right_shift(1).clamp_min(1);
-    sums.index_copy_(0, nodes, sums.index_select(0, 2 * nodes) + sums.index_select(0, 2 * nodes + 1));
-  }
+  static const auto handle = ops::find_op<decltype(set_leaves)>("sampled::_set_leaves");
+  handle.call(sums, ids, mass_of(counts.index_select(0, ids), power));
 }
 
 Tensor tree_log_prob(const Tensor& sums, const Tensor& classes) {
@@ -125,15 +128,19 @@ std::tuple<Tensor, Tensor, Tensor> weighted_pairs(const Tensor& target, const st
   const int64_t rows = amounts.size(0);
   const int64_t divisor = std::max<int64_t>(rows, 1);
   const Tensor classes = portable::by_row(samples, rows);
-  const Tensor counted =
-      (target != ignore_index).reshape({rows, target.numel() / divisor}).any(1, /*keepdim=*/true) &
-      (classes != -1);
-  const Tensor kept = amounts.masked_select(counted);
-  TORCH_CHECK_VALUE((kept.isfinite() & (kept >= 0)).all().item<bool>(),
+  const Tensor spare =
+      (target == ignore_index).reshape({rows, target.numel() / divisor}).all(1, /*keepdim=*/true) |
+      (classes == -1);
+  const Tensor kept = amounts.masked_fill(spare, 0).flatten();
+  TORCH_CHECK_VALUE(rows == 0 || (kept.min().item<double>() >= 0 && std::isfinite(kept.sum().item<double>())),
                     "update: weights must be finite and at least 0.");
-  const Tensor latest = context.has_value() ? context->slice(1, -1) : classes.new_full({1}, -1, at::kLong);
-  return {latest.expand_as(classes).masked_select(counted),
-          checked_classes(classes.masked_select(counted), num_classes, "update"), kept};
+  const Tensor contexts =
+      context.has_value() ? context->slice(1, -1).masked_fill(spare, -1).flatten() : classes.new_empty({0});
+  return {contexts, checked_classes(classes.masked_fill(spare, 0).flatten(), num_classes, "update"), kept};
+}
+
+TORCH_LIBRARY_IMPL(sampled, CompositeExplicitAutograd, m) {
+  m.impl("_set_leaves", &set_leaves);
 }
 
 // clang-format off
@@ -144,6 +151,7 @@ TORCH_LIBRARY_FRAGMENT(sampled, m) {
   m.def("_warn_if_never_updated(Tensor counts) -> ()", &warn_if_never_updated);
   m.def("_count_tree(Tensor counts, Tensor scale, float power, float smoothing, float decay) -> Tensor", &count_tree);
   m.def("_learn_counts(Tensor(a!) counts, Tensor(b!) scale, Tensor(c!) sums, Tensor classes, Tensor amounts, float power, float smoothing, float decay) -> ()", &learn_counts);
+  m.def("_set_leaves(Tensor(a!) sums, Tensor classes, Tensor masses) -> ()");
   m.def("_tree_log_prob(Tensor sums, Tensor classes) -> Tensor", &tree_log_prob);
   m.def("_weighted_pairs(Tensor target, Tensor? context, Tensor samples, Tensor weights, int num_classes, int ignore_index) -> (Tensor, Tensor, Tensor)", &weighted_pairs);
 }

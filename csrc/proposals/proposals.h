@@ -1,6 +1,6 @@
-// The arithmetic of the samplers that learn, condition or combine, in plain ATen. The samplers of both
-// languages only hold state and call these: function f is also the op sampled::_f. Ids are int64, and masses
-// float64.
+// The arithmetic of the samplers that learn, condition or combine, in plain ATen; cpu/proposals.cpp fuses
+// some of it. The samplers of both languages only hold state and call these: function f is also the op
+// sampled::_f. Ids are int64, and masses float64.
 #pragma once
 
 #include <ATen/core/Tensor.h>
@@ -36,8 +36,9 @@ void learn_counts(const at::Tensor& counts, const at::Tensor& scale, const at::T
 
 at::Tensor tree_log_prob(const at::Tensor& sums, const at::Tensor& classes);
 
-/// The (context, class, weight) of each pair of a row and one of its samples that counts, as three vectors.
-/// The context is the row's latest token, or -1. target [...] or [..., T], samples [G, K], weights [..., K].
+/// The (context, class, weight) of each pair of a row and one of its samples, as three vectors. One that does
+/// not count has (-1, 0, 0). The context is the row's latest token, and without one that vector is empty.
+/// target [...] or [..., T], samples [G, K], weights [..., K].
 std::tuple<at::Tensor, at::Tensor, at::Tensor> weighted_pairs(const at::Tensor& target,
                                                               const std::optional<at::Tensor>& context,
                                                               const at::Tensor& samples,
@@ -57,17 +58,14 @@ std::tuple<at::Tensor, at::Tensor> count_ngrams(const at::Tensor& tokens, int64_
 /// Four sorted arrays for each order from the highest down to 2.
 std::vector<at::Tensor> ngram_tables(const at::Tensor& ngrams, const at::Tensor& counts, int64_t num_classes);
 
-/// Replaces some of the base proposal's samples, using a uniform number for each. context is [N, C]. It
-/// refuses a draw that is `unique`, or has another number of groups than N.
-at::Tensor redraw(const at::Tensor& samples, const at::Tensor& uniform, const at::Tensor& context,
-                  bool unique, at::TensorList tables, bool adaptive, const at::Tensor& mix,
-                  c10::SymInt num_classes);
+/// Refuses a context [N, C] that the tables cannot use.
+void check_context(const at::Tensor& context, at::TensorList tables, bool adaptive);
 
-/// log of `draws` x q(classes | context), from the base proposal's log q(classes). The first dimensions of
-/// `classes` are the rows.
-at::Tensor conditional_log_q(const at::Tensor& base_log_prob, const at::Tensor& classes,
-                             const at::Tensor& context, c10::SymInt draws, at::TensorList tables,
-                             bool adaptive, const at::Tensor& mix, c10::SymInt num_classes);
+/// log q(classes | context) from the base proposal's log q(classes). The first dimensions of `classes` are
+/// the rows.
+at::Tensor conditional_log_prob(const at::Tensor& base_log_prob, const at::Tensor& classes,
+                                const at::Tensor& context, at::TensorList tables, bool adaptive,
+                                const at::Tensor& mix, c10::SymInt num_classes);
 
 /// For each context that occurs: decays its followers' weights [V, S], adds the amounts and keeps the S
 /// heaviest.

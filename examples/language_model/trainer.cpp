@@ -77,9 +77,13 @@ class Trainer {
     model_.train(settings_.loss != "full");
     const double start = now();
     double shown = start;
+    double scored = 0;
+    const auto* growing =
+        settings_.min_ess == 0 ? nullptr : model_.head->as<sampled::ImportanceSampledLoss>();
     for (int64_t first = 0; first < order.size(0); first += settings_.batch) {
       const Tensor windows = train_.index_select(0, order.slice(0, first, first + settings_.batch));
       const double loss = train_step(context_of(windows), windows.select(1, -1));
+      scored += growing == nullptr ? 0 : growing->mean_samples() * static_cast<double>(windows.size(0));
       if (now() > shown + 1) {
         shown = now();
         std::printf("  epoch %ld: %3ld%%, loss %.2f\n", epoch_, 100 * first / order.size(0), loss);
@@ -91,6 +95,9 @@ class Trainer {
     const double reached = perplexity();
     std::printf("Epoch %ld: %ld words in %.2f s so far, perplexity %.1f\n", epoch_, words_, seconds_,
                 reached);
+    if (growing != nullptr) {
+      std::printf("  %.0f classes scored for an average word\n", scored / static_cast<double>(order.size(0)));
+    }
     std::fflush(stdout);
     return reached;
   }

@@ -106,10 +106,19 @@ def test_compiled_draws_are_fresh_within_a_graph_and_between_calls():
     assert len(draws.unique(dim=0)) == 4
 
 
-def test_the_ess_rule_runs_under_compile_outside_the_graph():
-    layer = ts.ImportanceSampledLoss(6, ts.UniformSampler(V), 2, min_ess=50)
+@pytest.mark.parametrize("reduction", ["mean", "none"])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_rows_grow_inside_one_graph(reduction, sparse):
+    layer = ts.ImportanceSampledLoss(6, ts.UniformSampler(V), 2, min_ess=2, reduction=reduction, sparse=sparse)
     input, target, _ = make_batch()
-    torch.testing.assert_close(torch.compile(layer, backend="aot_eager")(input, target), layer.eval()(input, target))
+    results = []
+    with torch._inductor.config.patch(fallback_random=True):
+        for module in (layer, torch.compile(layer, fullgraph=True, backend="inductor" if sparse else "aot_eager")):
+            torch.manual_seed(1)
+            loss = module(input, target)
+            results.append((loss, layer.mean_samples, torch.autograd.grad(loss.sum(), layer.weight)[0].to_dense()))
+    torch.testing.assert_close(*results)
+    assert layer.mean_samples > 4
 
 
 @pytest.mark.parametrize("name", KINDS)

@@ -1,6 +1,5 @@
 """The layers as replacements for Linear + CrossEntropyLoss."""
 
-import math
 import re
 from pathlib import Path
 
@@ -14,9 +13,12 @@ from zoo import COUNTS, KINDS, D, V, make_batch, make_layer
 import torch_sampled as ts
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
-OPS = dict(
-    zip(KINDS, ["sampled_softmax_loss", "nce_loss", "importance_sampled_loss", "negative_sampling_loss"], strict=True)
-)
+OPS = {
+    "softmax": "sampled_softmax_loss",
+    "nce": "nce_loss",
+    "importance": "importance_sampled_loss",
+    "negative": "negative_sampling_loss",
+}
 
 
 def trained_looking(layer):
@@ -30,7 +32,7 @@ def loss_by_formula(kind, layer, input, target, drawn, **options):
     return formula(OPS[kind], Problem(input, layer.weight, layer.bias, target, *drawn[:3], log_z, **options))
 
 
-@every_kind
+@pytest.mark.parametrize("kind", OPS)
 @pytest.mark.parametrize(("group_size", "groups"), [(None, 1), (1, 16), (5, 4), (100, 1)])
 def test_training_is_the_op_on_the_layers_own_draw(kind, group_size, groups):
     layer = trained_looking(
@@ -145,56 +147,6 @@ def test_two_towers_see_repeated_items_as_hits():
     )
     layer = ts.SampledSoftmaxLoss(D, sampler, embedding=tower, bias=False)
     torch.testing.assert_close(loss, layer(users, items, drawn))
-
-
-class CountingSampler(ts.Sampler):
-    """A sampler as a user would write one. It notes the sizes of its draws."""
-
-    def __init__(self, num_classes):
-        super().__init__(num_classes)
-        self.sizes = []
-
-    def forward(self, target, num_samples, *, context=None, **options):
-        self.sizes.append(num_samples)
-        return ts.functional.sample_uniform(target, self.num_classes, num_samples, **options)
-
-    def log_prob(self, classes, context=None):
-        return torch.full(classes.shape, -math.log(self.num_classes), dtype=torch.float64)
-
-
-@pytest.mark.parametrize("sparse", [False, True])
-@pytest.mark.parametrize("reduction", ["none", "mean"])
-def test_the_ess_rule_treats_each_group_by_its_need(sparse, reduction):
-    # Group 0 sees a flat model, group 1 a moderately peaked one, and group 2 one class with all the mass.
-    layer = ts.ImportanceSampledLoss(
-        2, CountingSampler(4000), 32, min_ess=30, group_size=8, sparse=sparse, reduction=reduction
-    )
-    layer.weight.data = torch.stack([torch.randn(4000), torch.linspace(0, 3000, 4000)], 1)
-    input = torch.tensor([[0.0, 0], [1, 0], [0, 1]]).repeat_interleave(8, 0).requires_grad_()
-    target = torch.full((24,), 3990).index_fill(0, torch.tensor(3), -100)
-    loss = layer(input, target)
-    assert layer.sampler.sizes == [32, 32, 64, 128, 256, 512]
-    exact = layer.eval()(input, target)
-    torch.testing.assert_close(loss, exact, rtol=0, atol=0.5)
-    if reduction == "none":
-        torch.testing.assert_close(loss[:8], exact[:8])
-        assert (loss[8:16] != exact[8:16]).all()
-        torch.testing.assert_close(loss[16:], exact[16:])
-    loss.sum().backward()
-    assert layer.weight.grad.is_sparse == layer.bias.grad.is_sparse == sparse
-
-
-def test_the_ess_rule_draws_no_more_when_the_proposal_fits():
-    layer = ts.ImportanceSampledLoss(2, CountingSampler(4000), 32, min_ess=30)
-    layer(torch.zeros(10, 2), torch.arange(10))
-    assert layer.sampler.sizes == [32]
-
-
-def test_the_ess_rule_is_exact_where_its_first_draw_costs_as_much():
-    # Eight draws of one class have an effective size of eight, and know nothing of the other classes.
-    layer = ts.ImportanceSampledLoss(2, ts.UnigramSampler([1e9, 1, 1, 1]), 8)
-    nn.init.zeros_(layer.bias)
-    assert layer(torch.zeros(16, 2), torch.arange(16) % 4).item() == pytest.approx(math.log(4))
 
 
 @pytest.mark.parametrize("kind", ["nce", "importance", "negative"])

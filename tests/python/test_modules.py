@@ -64,8 +64,7 @@ def test_what_is_derived_follows_a_load_in_place(name, tmp_path):
 def test_a_step_rebuilds_no_table(name, monkeypatch):
     layer = copy.deepcopy(trained(name)).half().float()
     for module in layer.sampler.modules():
-        if not isinstance(module, ts.TiledSampler):  # Its order follows each update.
-            monkeypatch.setattr(module, "_derive", lambda state: pytest.fail("rebuilt"), raising=False)
+        monkeypatch.setattr(module, "_derive", lambda state: pytest.fail("rebuilt"), raising=False)
     layer.state_dict()
     train(layer, ts.optim.LazyAdam(layer.parameters()), 2)
 

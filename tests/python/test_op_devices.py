@@ -157,6 +157,33 @@ def test_one_seed_gives_the_tiles_of_the_fused_kernel(groups, size, other):
     torch.testing.assert_close(actual, expected, rtol=1e-12, atol=1e-12, check_device=False)
 
 
+@pytest.mark.parametrize("name", ["trigram", "adaptive", "adaptive_bigram"])
+def test_one_seed_gives_the_fused_kernels_draws_and_updates_in_context(name, device, pytestconfig):
+    if pytestconfig.option.portable or pytestconfig.option.cuda_on_host:
+        pytest.skip("needs the fused CPU kernels too")
+    text = (torch.rand(5000) ** 2 * 300).long()
+    windows = text.unfold(0, 3, 1).index_fill(0, torch.tensor([5]), 299)
+    windows[7, :2] = -1
+
+    def run(device):
+        sampler = (
+            ts.NGramSampler(text[:4000], 300, 3, smoothing=1)
+            if name == "trigram"
+            else ts.AdaptiveSampler(text.bincount(minlength=300), 1 + name.count("_"))
+        )
+        sampler, generator, results = sampler.to(device), torch.Generator().manual_seed(0), []
+        for batch in windows.to(device).split([1000, 2, 3996]):
+            drawn = sampler(batch[:, 2], 6, groups=len(batch), context=batch[:, :2], generator=generator)
+            weights = torch.rand(len(batch), 6, generator=generator).to(device)
+            sampler.update(batch[:, 2], context=batch[:, :2], candidates=drawn, weights=weights)
+            results.append(drawn[:3])
+        return results, sampler.state_dict()
+
+    expected = run("cpu")
+    with on_the_cpu(PORTABLE) if device.type == "cpu" else contextlib.nullcontext():
+        torch.testing.assert_close(run(device), expected, check_device=False)
+
+
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("sparse", [False, True])
 def test_half_parameters_round_as_in_the_fused_kernel(dtype, sparse, other):

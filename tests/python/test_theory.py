@@ -71,6 +71,16 @@ def test_four_classes_with_replacement_recover_the_truth(kind):
     assert exact.item() == pytest.approx(entropy.item(), abs=0.005)
 
 
+@pytest.mark.parametrize(("rows", "seed"), [(4096, 0), (4096, 1), (4096, 2), (64, 3)])
+def test_importance_sampling_recovers_the_truth_from_a_poor_proposal(rows, seed):
+    torch.manual_seed(seed)
+    truth = torch.arange(1.0, 25).pow(-1.3)[torch.randperm(24)]
+    truth /= truth.sum()
+    layer = ts.ImportanceSampledLoss(1, ts.UnigramSampler(torch.linspace(1, 6, 24), power=1), 8, group_size=8)
+    distance = (learned_distribution(layer, truth, rows, 150 if rows > 100 else 900) - truth).abs().sum() / 2
+    assert distance < 0.05
+
+
 def test_removing_hits_from_draws_with_replacement_biases_the_result():
     layer = ts.SampledSoftmaxLoss(1, ts.UnigramSampler(SKEWED[::-1]), 3, group_size=8, remove_hits=True)
     assert (learned_distribution(layer, TRUTH) - TRUTH).abs().max() > 0.03

@@ -26,6 +26,7 @@ KINDS = {
     "softmax": ts.SampledSoftmaxLoss,
     "nce": lambda *arguments, **options: ts.NCELoss(*arguments, learn_log_z=True, **options),
     "importance": lambda *arguments, **options: ts.ImportanceSampledLoss(*arguments, min_ess=None, **options),
+    "ess_rule": lambda *arguments, **options: ts.ImportanceSampledLoss(*arguments, min_ess=5, **options),
     "negative": ts.NegativeSamplingLoss,
 }
 # Every kind of layer, and the first kind with every sampler.
@@ -35,8 +36,6 @@ LAYERS = [*KINDS, *SAMPLERS]
 def make_layer(name, **options):
     sampler = SAMPLERS.get(name, SAMPLERS["unigram"])()
     options = {"group_size": 1 if sampler.conditional else 8} | options
-    if name == "ess_rule":
-        return ts.ImportanceSampledLoss(D, sampler, 5, min_ess=5, **options)
     return KINDS.get(name, ts.SampledSoftmaxLoss)(D, sampler, 5, **options)
 
 

@@ -147,8 +147,8 @@ class SAMPLED_API SampledLossImpl : public torch::nn::Module {
   const detail::LayerSettings& settings() const { return settings_; }
   /// Ends a constructor: checks the sampler and sets the parameters.
   void start();
-  Candidates draw(const at::Tensor& input, const at::Tensor& target, const ForwardOptions& options,
-                  int64_t num_samples) const;
+  int64_t count_groups(const at::Tensor& input) const;
+  Candidates draw(const at::Tensor& input, const at::Tensor& target, const ForwardOptions& options) const;
   at::Tensor log_q() const;
   /// A finite log q. All classes at the floor together have a millionth of the mass.
   at::Tensor floored_log_q() const;
@@ -275,9 +275,8 @@ TORCH_MODULE(NCELoss);
 struct ImportanceSampledLossOptions : detail::LayerOptions<ImportanceSampledLossOptions>,
                                       detail::SoftmaxOptions<ImportanceSampledLossOptions> {
   using LayerOptions::LayerOptions;
-  /// A group doubles its samples until each of its rows has this effective sample size, or takes the exact
-  /// gradient where that costs no more or N x K would pass 2^27. nullopt fixes K, which can collapse onto one
-  /// class; so does passing candidates.
+  /// A row under this effective sample size goes on to four times the samples, and at last to the exact
+  /// gradient. nullopt gives the plain estimate at a fixed K, which can diverge; so does passing candidates.
   TORCH_ARG(std::optional<double>, min_ess) = 3.0;
 };
 
@@ -286,14 +285,17 @@ class SAMPLED_API ImportanceSampledLossImpl : public detail::CloneableLayer<Impo
  public:
   explicit ImportanceSampledLossImpl(const ImportanceSampledLossOptions& options);
 
+  /// How many classes a row scored on average in the last pass with min_ess, over all its rounds.
+  double mean_samples() const;
+
  private:
   at::Tensor loss(const at::Tensor& input, const at::Tensor& target, const Candidates& candidates,
                   const ForwardOptions& options) const override;
   at::Tensor drawn_loss(const at::Tensor& input, const at::Tensor& target,
                         const ForwardOptions& options) const override;
-  at::Tensor checked(const at::Tensor& target, const Candidates& candidates) const;
 
   std::optional<double> min_ess_;
+  mutable double mean_samples_ = 0;
 };
 TORCH_MODULE(ImportanceSampledLoss);
 

@@ -84,18 +84,25 @@ class SAMPLED_API SamplerImpl : public torch::nn::Module {
   void detach_copy(const std::optional<torch::Device>& device);
 
  private:
+  friend class AdaptiveSamplerImpl;
+  friend class ImportanceSampledLossImpl;
   friend class LearnedUnigramSamplerImpl;
+  friend class NGramSamplerImpl;
   friend class TiledSamplerImpl;
 
   void replace_tensors(const std::function<at::Tensor(const at::Tensor&)>& replace);
-  /// A number that grows whenever what the tables follow from changes.
-  virtual int64_t revision() const;
+  /// A number that grows whenever the state changes.
+  int64_t revision() const;
+  /// The tables of a tiled draw from q without a context, which are made when they are first needed.
+  std::vector<at::Tensor> ranking(at::Device device) const;
 
   int64_t num_classes_;
   State state_;
   int64_t replaced_ = 0;  // The part of the revision that belongs to earlier tensors.
   mutable std::vector<at::Tensor> tables_;
   mutable int64_t tables_revision_ = 0;
+  mutable std::vector<at::Tensor> ranking_;
+  mutable int64_t ranking_revision_ = 0;
 };
 
 /// Gives a sampler clone(). Keep its tensors in its state or in registered parameters, and reach those, and

@@ -94,10 +94,6 @@ class SAMPLED_API TiledSamplerImpl : public CloneableSampler<TiledSamplerImpl> {
  protected:
   Candidates draw(const SampleRequest& request) const override;
   at::Tensor compute_log_prob(const at::Tensor& classes, const at::Tensor& context) const override;
-  std::vector<at::Tensor> derive(const State& state) const override;
-
- private:
-  int64_t revision() const override;
 };
 TORCH_MODULE(TiledSampler);
 

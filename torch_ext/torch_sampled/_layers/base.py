@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any, TypedDict
 
 import torch
@@ -14,7 +13,7 @@ from torch import Tensor, nn
 from torch_sampled import functional as sampled
 from torch_sampled._layers import table
 from torch_sampled._ops import INITIALIZED, require
-from torch_sampled._samplers.base import Sampler
+from torch_sampled._samplers.base import Sampler, rank
 from torch_sampled.functional._exact import TopK
 from torch_sampled.functional._sampling import Candidates
 
@@ -193,7 +192,7 @@ class SampledLoss(nn.Module):
             return sampled.full_cross_entropy(*operands, self._modelled(target), **options)
         if candidates is not None:
             return self._loss(operands, target, candidates, options)
-        return self._drawn_loss(operands, target, partial(self._draw, input, target, context, generator), options)
+        return self._drawn_loss(operands, target, context, generator, options)
 
     def log_prob(self, input: Tensor) -> Tensor:
         """The model's log-probability of every class, ``[..., V]``."""
@@ -236,11 +235,12 @@ class SampledLoss(nn.Module):
         """Calls the sampler's ``update``, with importance weights if it follows the model."""
         weights = None
         if self.sampler.needs_weights or candidates is not None:
-            candidates = candidates or self._draw(input, target, context, generator, self.num_samples)
+            candidates = candidates or self._draw(input, target, context, generator)
             weights = sampled.importance_weights(*self._operands(input), *candidates[:2], **self._scoring(None))
         self.sampler.update(
             target, context=context, candidates=candidates, weights=weights, ignore_index=self.ignore_index
         )
+        rank(self.sampler)
 
     @torch.no_grad()
     def resize(self, sampler: Sampler) -> None:
@@ -303,9 +303,14 @@ class SampledLoss(nn.Module):
         raise NotImplementedError
 
     def _drawn_loss(
-        self, operands: Operands, target: Tensor, draw: Callable[[int], Candidates], options: dict[str, Any]
+        self,
+        operands: Operands,
+        target: Tensor,
+        context: Tensor | None,
+        generator: torch.Generator | None,
+        options: dict[str, Any],
     ) -> Tensor:
-        return self._loss(operands, target, draw(self.num_samples), options)
+        return self._loss(operands, target, self._draw(operands[0], target, context, generator), options)
 
     def _check_in_batch(self, sampler: Sampler) -> None:
         expected = (
@@ -342,15 +347,17 @@ class SampledLoss(nn.Module):
 
     # What they share.
 
-    def _draw(
-        self, input: Tensor, target: Tensor, context: Tensor | None, generator: torch.Generator | None, num_samples: int
-    ) -> Candidates:
+    def _count_groups(self, input: Tensor) -> Any:
         rows = math.prod(input.shape[:-1])
-        groups = 1 if self.group_size is None else torch.sym_max((rows + self.group_size - 1) // self.group_size, 1)
+        return 1 if self.group_size is None else torch.sym_max((rows + self.group_size - 1) // self.group_size, 1)
+
+    def _draw(
+        self, input: Tensor, target: Tensor, context: Tensor | None, generator: torch.Generator | None
+    ) -> Candidates:
         return self.sampler(
             target,
-            num_samples,
-            groups=groups,
+            self.num_samples,
+            groups=self._count_groups(input),
             unique=self.unique,
             context=context,
             multi_target=target.dim() == input.dim(),

@@ -1,6 +1,6 @@
 """Samplers that condition on each row's previous tokens, or follow the model."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch_sampled._samplers.base import Request, Sampler, from_all_ranks
 from torch_sampled._samplers.fixed import UnigramSampler
 from torch_sampled._samplers.learned import LearnedUnigramSampler
 from torch_sampled._samplers.mixture import MixtureSampler
+from torch_sampled._samplers.state import refresh
 from torch_sampled.functional._sampling import Candidates
 
 _FOLLOWERS = 32  # Classes that an adaptive bigram keeps for each context.
@@ -20,26 +21,29 @@ class _ConditionalSampler(Sampler):
 
     unigram: Sampler
 
-    def _distribution(self) -> tuple[list[Tensor], bool, Tensor, int]:
-        """The last arguments of the ops."""
-        return self._tables, False, self._state["mix"], self.num_classes
+    def _context_tables(self) -> list[Tensor]:
+        return self._tables
+
+    def _unigrams(self) -> tuple[Any, ...]:
+        """The fixed one's tables, and the learned one's sums and share."""
+        return *self.unigram._tables, None, 0.0
 
     def _check_mix(self, mix: float) -> None:
         require(self, 0 < mix < 1, "mix", "between 0 and 1", mix)
 
     def _draw(self, request: Request) -> Candidates:
-        if not self.conditional or request.rows == 0:
+        if request.rows == 0 if self.conditional else request.unique:
             return self.unigram._draw(request)
-        context = request.context_rows()
-        samples = request.ask(self.unigram, request.num_samples)
-        samples = ops._redraw(samples, request.uniform(samples), context, request.unique, *self._distribution())
-        return request.candidates(samples, lambda ids: self._log_prob(ids, context, request.num_samples), unique=False)
+        context = request.context_rows() if self.conditional else None
+        tables = self._context_tables() if self.conditional else []
+        return request.call(ops._sample_layered, context, *self._unigrams(), tables, self._state.get("mix"))
 
-    def _log_prob(self, classes: Tensor, context: Tensor | None, draws: int = 1) -> Tensor:
+    def _log_prob(self, classes: Tensor, context: Tensor | None) -> Tensor:
         base = self.unigram._log_prob(classes, None)
         if context is None or not self.conditional:
             return base
-        return ops._conditional_log_q(base, classes, context, draws, *self._distribution())
+        tables, adaptive = self._context_tables(), isinstance(self, AdaptiveSampler)
+        return ops._conditional_log_prob(base, classes, context, tables, adaptive, self._state["mix"], self.num_classes)
 
 
 class NGramSampler(_ConditionalSampler):
@@ -133,7 +137,7 @@ class AdaptiveSampler(_ConditionalSampler):
         assert isinstance(learned, LearnedUnigramSampler)
         learned._learn(classes, amounts)
         if self.conditional:
-            ops._learn_followers(*self._distribution()[0], contexts, classes, amounts, learned._state["decay"].item())
+            ops._learn_followers(*self._context_tables(), contexts, classes, amounts, learned._state["decay"].item())
 
     def _derive(self, state: dict[str, Tensor]) -> list[Tensor]:
         if not state:
@@ -144,5 +148,11 @@ class AdaptiveSampler(_ConditionalSampler):
         require(self, fit, "the shape of followers and weights", f"[{self.num_classes}, S]", list(followers.shape))
         return []
 
-    def _distribution(self) -> tuple[list[Tensor], bool, Tensor, int]:
-        return [self._state["followers"], self._state["weights"]], True, self._state["mix"], self.num_classes
+    def _context_tables(self) -> list[Tensor]:
+        return [self._state["followers"], self._state["weights"]]
+
+    def _unigrams(self) -> tuple[Any, ...]:
+        mixture = cast(MixtureSampler, self.unigram)
+        refresh(mixture)
+        fixed, learned = mixture._parts()
+        return *fixed._tables, learned._tables[0], mixture._shares[1]

@@ -64,17 +64,16 @@ class StatefulModule(nn.Module):
         self._buffers = buffers
 
     def __getstate__(self) -> dict[str, Any]:
-        # A copy of a tensor starts its version anew.
-        stale = self._derived_from != self._revision()
-        return super().__getstate__() | {"_buffers": dict(self._buffers.items()), "_stale": stale}
+        return super().__getstate__() | {"_buffers": dict(self._buffers.items()), "_replaced": self._revision()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        stale = state.pop("_stale", False)
-        if "_tables" in state:  # Version 0.1.
-            state |= {"_derived": state.pop("_tables"), "_replaced": 0}
+        if "_tables" in state:  # Version 0.1, whose tables may differ.
+            stale = bool(state["_state"]) and not any(tensor.is_meta for tensor in state["_state"].values())
+            state |= {"_derived": state.pop("_tables"), "_replaced": int(stale), "_derived_from": 0}
         super().__setstate__(state)
         self._link_buffers()
-        self._derived_from = -1 if stale else self._revision()
+        # A copy of a tensor starts its version anew, but the revision stays.
+        self._replaced -= sum(map(_version, self._state.values()))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.__dict__.get("_state", ()):
@@ -92,7 +91,7 @@ class StatefulModule(nn.Module):
         return []
 
     def _revision(self) -> int:
-        """A number that grows whenever what the tables follow from changes."""
+        """A number that grows whenever the state changes."""
         return self._replaced + sum(map(_version, self._state.values()))
 
     @property
@@ -101,9 +100,9 @@ class StatefulModule(nn.Module):
         return self._derived
 
     def _replace(self, state: dict[str, Tensor], changed: bool) -> None:
-        revision = StatefulModule._revision(self) + changed
+        revision = self._revision() + changed
         self._state = state
-        self._replaced += revision - StatefulModule._revision(self)
+        self._replaced += revision - self._revision()
 
     def _set_state(self, **state: Tensor | float) -> None:
         real = (value.device for value in state.values() if isinstance(value, Tensor) and not value.is_meta)
@@ -129,12 +128,11 @@ class StatefulModule(nn.Module):
 
     def _device(self) -> torch.device:
         """Where the first state of this module or its children is."""
-        modules = [module for module in self.modules() if isinstance(module, StatefulModule)]
-        tensors = [tensor for module in modules for tensor in module._state.values()] or self._derived
-        return tensors[0].device if tensors else torch.device("cpu")
+        states = (module._state for module in self.modules() if isinstance(module, StatefulModule))
+        return next((tensor.device for state in states for tensor in state.values()), torch.device("cpu"))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        if self._state or self._derived:
+        if self._state:
             self._move(fn(torch.empty(0, device=self._device())).device)
         return super()._apply(fn, recurse)
 

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_sampled._ops import ops, require
-from torch_sampled._samplers.base import Request, Sampler
-from torch_sampled._samplers.state import StatefulModule, refresh
+from torch_sampled._samplers.base import Request, Sampler, rank
 from torch_sampled.functional._sampling import Candidates
 
 
@@ -26,21 +24,15 @@ class TiledSampler(Sampler):
         )
         super().__init__(proposal.num_classes)
         self.proposal, self.needs_weights = proposal, proposal.needs_weights
-        self._set_state()
+        rank(self, self._device())
 
     def update(self, target: Tensor, **batch: Any) -> None:
         self.proposal.update(target, **batch)
-        self._replaced += 1  # A user's own sampler may learn outside its state.
-        refresh(self)
-
-    def _revision(self) -> int:
-        return sum(StatefulModule._revision(module) for module in self.modules() if isinstance(module, StatefulModule))
-
-    def _derive(self, state: dict[str, Tensor]) -> list[Tensor]:
-        return ops._tiling_tables(self.proposal.log_prob(torch.arange(self.num_classes, device=self._device())))
+        rank(self, target.device, anew=True)  # A user's own sampler may learn outside its state.
 
     def _draw(self, request: Request) -> Candidates:
-        return request.call(ops._sample_tiled, *self._tables)._replace(unique=True)
+        rank(self, request.target.device)
+        return request.call(ops._sample_tiled, *self._ranking)._replace(unique=True)
 
     def _log_prob(self, classes: Tensor, context: Tensor | None) -> Tensor:
         return self.proposal.log_prob(classes)

@@ -1,0 +1,155 @@
+// ImportanceSampledLoss with `min_ess`. How much it scores depends on the data, so it cannot keep
+// coefficients of a static size. It finds its gradients in the forward pass instead.
+#include "ops/growing.h"
+
+#include <ATen/TensorSubclassLikeUtils.h>
+#include <ATen/ops/arange.h>
+
+#include "ops/autograd.h"
+#include "ops/sampling.h"
+#include "ops/weighting.h"
+
+namespace sampled::ops {
+namespace {
+
+constexpr const char* kGrowingOp = "ImportanceSampledLoss";
+
+GrowingLossCall::Result growing_meta(const GrowingLossCall& call) {
+  TORCH_CHECK(!call.listed, "_growing_loss: the size of a sparse gradient depends on the data.");
+  const Tensor& input = call.input;
+  const auto like = [](bool wanted, const Tensor& tensor) {
+    return empty_if(wanted, tensor.sym_sizes(), tensor);
+  };
+  return {call.reduction == at::Reduction::None ? input.new_empty_symint({input.sym_size(0)})
+                                                : input.new_empty({}),
+          input.new_empty({}),
+          like(call.wanted[0], input),
+          like(call.wanted[1], call.weight),
+          like(call.wanted[2], call.bias.value_or(call.weight)),
+          call.order.new_empty({0})};
+}
+
+/// What the backward pass of a reduced loss keeps: the gradients for an incoming one of 1.
+struct Found : Operands {
+  std::array<Tensor, 3> gradients;
+  Tensor classes;
+  Tensor grad;
+
+  auto fields() {
+    return std::tuple_cat(Operands::fields(),
+                          std::tie(gradients[0], gradients[1], gradients[2], classes, grad));
+  }
+};
+
+struct Growing : torch::autograd::Function<Growing> {
+  // The tensors before `call` repeat its own, so that autograd sees them.
+  static variable_list forward(AutogradContext* ctx, const Tensor& /*input*/, const Tensor& /*weight*/,
+                               const OptionalTensor& /*bias*/, const GrowingLossCall& call) {
+    const auto [loss, samples, input, weight, bias, classes] = dispatch_below_autograd(call);
+    if (call.reduction == at::Reduction::None) {
+      save_call(ctx, kGrowingOp, call);
+    } else {
+      save_call(ctx, kGrowingOp, Found{call, {input, weight, bias}, classes});
+    }
+    ctx->saved_data["flags"] = std::tuple(call.reduction == at::Reduction::None, call.sparse, call.listed);
+    ctx->mark_non_differentiable({samples, input, weight, bias, classes});
+    return {loss, samples, input, weight, bias, classes};
+  }
+
+  static variable_list backward(AutogradContext* ctx, const variable_list& incoming) {
+    const auto [by_row, sparse, listed] = ctx->saved_data["flags"].to<std::tuple<bool, bool, bool>>();
+    const auto finish = [&](const Found& found) {
+      const Tensor classes =
+          sparse && !listed ? at::arange(found.weight.sym_size(0), found.classes.options()) : found.classes;
+      return finish_gradients(found, wanted_gradients(ctx, found), found.gradients,
+                              sparse ? classes : Tensor(), /*coalesced=*/!listed);
+    };
+    if (by_row) {
+      // Each row's weight is known only now, so the same draws run again.
+      return once_differentiable<GrowingLossCall>(ctx, incoming[0], 4, [&](GrowingLossCall& call) {
+        call.wanted = wanted_gradients(ctx, call);
+        const auto [loss, samples, input, weight, bias, classes] = dispatch_below_autograd(call);
+        return finish({call, {input, weight, bias}, classes});
+      });
+    }
+    return once_differentiable<Found>(ctx, incoming[0], 4, [&](Found& found) {
+      for (Tensor& gradient : found.gradients) {
+        gradient = gradient.mul(found.grad);
+      }
+      return finish(found);
+    });
+  }
+};
+
+GrowingLossCall::Result growing_autograd(GrowingLossCall& call) {
+  const bool now = at::GradMode::is_enabled() && call.reduction != at::Reduction::None;
+  const std::array needed{call.input.requires_grad(), call.weight.requires_grad(),
+                          call.bias.has_value() && call.bias->requires_grad()};
+  for (size_t i = 0; i < needed.size(); ++i) {
+    call.wanted[i] |= now && needed[i];
+  }
+  // A graph needs a gradient of static size, also when it runs: there it lists every class.
+  call.listed |= call.sparse && at::GradMode::is_enabled() && (needed[1] || needed[2]) &&
+                 !at::isTensorSubclassLike(call.input);
+  const variable_list results = Growing::apply(call.input, call.weight, call.bias, call);
+  return {results[0], results[1], results[2], results[3], results[4], results[5]};
+}
+
+std::tuple<Tensor, Tensor> importance_layer_op(
+    const Tensor& input, const Tensor& weight, const OptionalTensor& bias, const Tensor& target,
+    at::TensorList ranking, at::TensorList first, c10::SymInt num_samples, c10::SymInt groups, double min_ess,
+    int64_t stream, std::optional<at::Generator> generator, std::string_view reduction, int64_t ignore_index,
+    bool sparse, const OptionalTensor& temperature, bool cosine, const OptionalTensor& exclude,
+    std::optional<double> softcap, double label_smoothing, double z_loss, const OptionalTensor& class_weight,
+    const OptionalTensor& target_weight) {
+  const Candidates drawn = first.empty() ? Candidates() : Candidates{first[0], first[1], first[2]};
+  const OpSettings settings =
+      loss_settings(kGrowingOp, reduction, ignore_index, sparse, temperature, cosine, exclude);
+  return growing_loss(input, weight, or_undefined(bias), target,
+                      {ranking, drawn, num_samples, groups, min_ess, stream, generator},
+                      with_softmax(settings, softcap, label_smoothing, z_loss, class_weight, target_weight));
+}
+
+}  // namespace
+
+std::tuple<Tensor, Tensor> growing_loss(const Tensor& input, const Tensor& weight, const Tensor& bias,
+                                        const Tensor& target, const Growth& growth,
+                                        const OpSettings& settings) {
+  const Flattened batch(kGrowingOp, input, weight, bias, target, settings);
+  const Weighting weighting(kGrowingOp, batch, target, settings);
+  const std::vector rule = losses::to_numbers(losses::SampledSoftmax{{settings.z_loss}});
+  GrowingLossCall call{weighting.objective(rule),
+                       draw_seed(weight.device(), growth.generator),
+                       growth.ranking[0],
+                       growth.ranking[1],
+                       growth.ranking[2],
+                       growth.num_samples,
+                       growth.groups,
+                       growth.min_ess,
+                       growth.stream};
+  if (const Candidates& first = growth.first; first.samples.defined()) {
+    call.samples = batch.samples(first.samples);
+    call.sample_log_q =
+        batch.constants("sample_log_q", first.sample_log_q, "samples", first.samples, *call.samples);
+    call.target_log_q = batch.constants("target_log_q", first.target_log_q, "target", target, call.target);
+  }
+  const auto results = dispatch(call);
+  return {weighting.finish(std::get<0>(results)), std::get<1>(results)};
+}
+
+// clang-format off
+TORCH_LIBRARY_FRAGMENT(sampled, m) {
+  m.def("_importance_layer(Tensor input, Tensor weight, Tensor? bias, Tensor target, Tensor[] ranking, Tensor[] first, SymInt num_samples, SymInt groups, float min_ess, int stream, *, Generator? generator, str reduction, int ignore_index, bool sparse, Tensor? temperature, bool cosine, Tensor? exclude, float? softcap, float label_smoothing, float z_loss, Tensor? class_weight, Tensor? target_weight) -> (Tensor, Tensor)", &importance_layer_op, {at::Tag::nondeterministic_seeded});
+  m.def("_growing_loss(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, Tensor? exclude, float softcap, float[] rule, Tensor? target_weight, Tensor? spread, int reduction, bool sparse, Tensor seed, Tensor masses, Tensor order, Tensor tails, SymInt num_samples, SymInt groups, float min_ess, int stream, Tensor? samples, Tensor? sample_log_q, Tensor? target_log_q, Tensor? grad, bool[3] wanted, bool listed) -> (Tensor loss, Tensor mean_samples, Tensor grad_input, Tensor grad_weight, Tensor grad_bias, Tensor classes)", {at::Tag::cudagraph_unsafe});
+}
+// clang-format on
+
+TORCH_LIBRARY_IMPL(sampled, Meta, m) {
+  implement<GrowingLossCall, growing_meta>(m);
+}
+
+TORCH_LIBRARY_IMPL(sampled, Autograd, m) {
+  implement<GrowingLossCall, growing_autograd>(m);
+}
+
+}  // namespace sampled::ops
