@@ -13,7 +13,7 @@ import torch.distributed as dist
 
 # Ranks fork from one server, so that the seconds which these imports take are spent once.
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(["pytest", "torch_sampled", "torch._dynamo", "torch.distributed.checkpoint"])
+_context.set_forkserver_preload(["pytest", "torch_sampled", "torch._dynamo", "torch.distributed.checkpoint.state_dict"])
 
 
 def _main(function, arguments, rank, size, folder, timeout):
@@ -71,3 +71,14 @@ def run(size, function, *arguments, **options):
     failures = [f"rank {rank} ended with {code}:\n{text}" for rank, (code, text) in enumerate(ends) if code != 0]
     assert not failures, "\n".join(failures)
     return [result for _, result in ends]
+
+
+def _in_turn(rank, functions):
+    for function in functions:
+        torch.manual_seed(0)
+        function(rank)
+
+
+def run_all(size, *functions):
+    """Runs each ``function(rank)`` in the same processes, which are slow to start."""
+    run(size, _in_turn, functions)

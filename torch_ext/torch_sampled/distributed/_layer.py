@@ -154,6 +154,9 @@ class ShardedLoss(ShardedTable):
                 raise ValueError(
                     "DistributedDataParallel would mix the ranks' slices. Wrap the rest of the model only."
                 )
+            types, device = self._ranks.device_types(), self.weight.device
+            moved = f"on {' or '.join(types)}, as its process group needs (move it with to())"
+            require(None, device.type in types, "the layer", moved, f"on {device}")
             refresh(self.sampler)
             shape = list(input.shape)
             require(None, shape[-1:] == [self.in_features], "the shape of input", f"[..., {self.in_features}]", shape)
