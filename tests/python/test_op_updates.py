@@ -107,6 +107,21 @@ def test_options_of_pytorchs_optimizers_are_not_ignored(name):
         LazyAdam([{"params": torch.ones(1, requires_grad=True), name: True}])
 
 
+@pytest.mark.parametrize("make", [LazyAdam, LazyAdagrad])
+def test_a_step_refuses_graph_capture_and_changes_nothing(make, monkeypatch):
+    param = torch.ones(2, requires_grad=True)
+    param.grad = torch.ones(2)
+    optimizer = make([{"params": param, "capturable": True}])  # As in a state that AdamW saved.
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    with pytest.raises(RuntimeError, match=r"cannot be captured.*outside the graph"):
+        optimizer.step()
+    assert (param == 1).all() and not optimizer.state
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: False)
+    optimizer.step()
+    assert (param < 1).all()
+
+
 def test_clipping_can_refuse_a_norm_that_is_not_finite():
     param = torch.ones(2, requires_grad=True)
     param.grad = torch.tensor([1, torch.inf])

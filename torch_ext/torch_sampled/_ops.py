@@ -1,5 +1,6 @@
 """The registered ops, and what their Python callers share."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -25,6 +26,14 @@ def require(owner: object, holds: bool, name: str, expected: str, value: object)
 
 def is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
+
+
+def called_from(module: str, function: str) -> bool:
+    """Whether a function of PyTorch's has called the caller. It serves where PyTorch has no hook."""
+    if torch.compiler.is_compiling():
+        return False
+    frame = sys._getframe(2)
+    return frame.f_code.co_name == function and frame.f_globals["__name__"].startswith(module)
 
 
 def default_stream() -> int:

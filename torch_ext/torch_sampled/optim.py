@@ -2,7 +2,7 @@
 
 They take sparse and dense gradients alike, so one of them serves a whole model. A parameter that is listed twice steps
 once, and a sparse row whose merged gradient is all zero does not step. For half parameters the state is float32, and
-updates round stochastically.
+updates round stochastically. Under ``fully_shard`` the state is sharded as its parameter is.
 """
 
 import math
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_sampled._dtensor import empty_rows, is_spread, local, norms, spread_like
 from torch_sampled._ops import ops, require, with_huge_pages
 
 __all__ = ["LazyAdagrad", "LazyAdam", "clip_grad_norm_", "clip_grad_value_"]
@@ -23,7 +24,16 @@ def _state_dtype(param: Tensor) -> torch.dtype:
 
 
 def _empty_state(param: Tensor, shape: torch.Size) -> Tensor:
+    if is_spread(param):
+        return empty_rows(param, shape, _state_dtype(param))
     return with_huge_pages(param.new_empty(shape, dtype=_state_dtype(param)))
+
+
+def _gradient(param: Any) -> Tensor:
+    """A parameter's gradient, placed as the parameter is. A sum over ranks may have been left for later."""
+    if is_spread(param) and param.grad.placements != param.placements:
+        param.grad = spread_like(param.grad, param)
+    return param.grad
 
 
 class _LazyOptimizer(torch.optim.Optimizer):
@@ -36,7 +46,8 @@ class _LazyOptimizer(torch.optim.Optimizer):
         shape, first = self._state_shape(param, group), group.get("initial_accumulator_value", 0)
         return {name: _empty_state(param, shape).fill_(first) for name in self._state_names}
 
-    def _update(self, param: Tensor, state: dict[str, Any], step: int, group: dict[str, Any]) -> None:
+    def _update(self, tensors: list[Tensor], step: int, group: dict[str, Any]) -> None:
+        """``tensors`` are the parameter, its gradient and its state."""
         raise NotImplementedError
 
     def _check(self, group: dict[str, Any]) -> None:
@@ -62,6 +73,11 @@ class _LazyOptimizer(torch.optim.Optimizer):
     @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Updates the parameters that have a gradient, and returns the result of ``closure``."""
+        if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+            raise RuntimeError(
+                f"{type(self).__name__}: step() cannot be captured in a CUDA graph, since every replay would use this "
+                "step's count and rounding. Capture the forward and backward passes, and call step() outside the graph."
+            )
         for group in self.param_groups:
             self._check(group)
         loss = None
@@ -73,7 +89,10 @@ class _LazyOptimizer(torch.optim.Optimizer):
                 for param in group["params"]:
                     if param.grad is not None:
                         state = self.state.get(param) or {"step": 0, **self._new_state(param, group)}
-                        self._update(param, state, int(state["step"]) + 1, group)
+                        tensors = [param, param.grad, *map(state.__getitem__, self._state_names)]
+                        if is_spread(param):
+                            tensors = [local(tensor) for tensor in (param, _gradient(param), *tensors[2:])]
+                        self._update(tensors, int(state["step"]) + 1, group)
                         state["step"] = int(state["step"]) + 1
                         self.state[param] = state
         return loss
@@ -116,7 +135,8 @@ class _LazyOptimizer(torch.optim.Optimizer):
                 for key, param in zip(saved_group["params"], group["params"], strict=True):
                     for name in self._state_names if key in saved["state"] else ():
                         value = saved["state"][key][name]
-                        self.state[param][name] = _empty_state(param, value.shape).copy_(value)
+                        room = self.state[param][name] = _empty_state(param, value.shape)
+                        local(room).copy_(local(spread_like(value, room)))
 
         with (
             self.register_load_state_dict_pre_hook(set_aside),
@@ -144,9 +164,9 @@ class LazyAdam(_LazyOptimizer):
     ) -> None:
         super().__init__(params, {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay})
 
-    def _update(self, param: Tensor, state: dict[str, Any], step: int, group: dict[str, Any]) -> None:
+    def _update(self, tensors: list[Tensor], step: int, group: dict[str, Any]) -> None:
         settings = (group["lr"], *group["betas"], group["eps"], group["weight_decay"])
-        ops._lazy_adam_step(param, param.grad, state["exp_avg"], state["exp_avg_sq"], step, *map(float, settings))
+        ops._lazy_adam_step(*tensors, step, *map(float, settings))
 
 
 class LazyAdagrad(_LazyOptimizer):
@@ -179,11 +199,9 @@ class LazyAdagrad(_LazyOptimizer):
         }
         super().__init__(params, defaults)
 
-    def _update(self, param: Tensor, state: dict[str, Any], step: int, group: dict[str, Any]) -> None:
+    def _update(self, tensors: list[Tensor], step: int, group: dict[str, Any]) -> None:
         lr = float(group["lr"]) / (1 + (step - 1) * group["lr_decay"])
-        ops._lazy_adagrad_step(
-            param, param.grad, state["sum"], step, lr, group["eps"], group["weight_decay"], group["rowwise"]
-        )
+        ops._lazy_adagrad_step(*tensors, step, lr, group["eps"], group["weight_decay"], group["rowwise"])
 
 
 def _gradient_values(parameters: Tensor | Iterable[Tensor]) -> list[Tensor]:
@@ -194,7 +212,7 @@ def _gradient_values(parameters: Tensor | Iterable[Tensor]) -> list[Tensor]:
             param.grad = param.grad.coalesce()
             grads.append(param.grad._values())
         elif param.grad is not None:
-            grads.append(param.grad)
+            grads.append(_gradient(param))
     return [grad for grad in grads if grad.numel() > 0]
 
 
@@ -203,7 +221,7 @@ def clip_grad_value_(parameters: Tensor | Iterable[Tensor], clip_value: float) -
     """``torch.nn.utils.clip_grad_value_`` for sparse and dense gradients. Repeated rows are merged first."""
     require("clip_grad_value_", clip_value >= 0, "clip_value", "at least 0", clip_value)
     for grad in _gradient_values(parameters):
-        grad.clamp_(-clip_value, clip_value)
+        local(grad).clamp_(-clip_value, clip_value)
 
 
 @torch.no_grad()
@@ -221,11 +239,11 @@ def clip_grad_norm_(
     order, grads = float(norm_type), _gradient_values(parameters)
     if not grads:
         return torch.tensor(0.0)
-    norms = [torch.linalg.vector_norm(grad, order, dtype=_state_dtype(grad)).to(grads[0].device) for grad in grads]
-    total: Tensor = torch.linalg.vector_norm(torch.stack(norms), order)
+    each = norms(grads, order, lambda grad: torch.linalg.vector_norm(grad, order, dtype=_state_dtype(grad)))
+    total: Tensor = torch.linalg.vector_norm(torch.stack([norm.to(grads[0].device) for norm in each]), order)
     if error_if_nonfinite and not total.isfinite():
         raise RuntimeError(f"clip_grad_norm_: the gradients' norm is {total.item()}, so they cannot be clipped.")
     factor = (max_norm / (total + 1e-6)).clamp(max=1.0)
     for grad in grads:
-        grad.mul_(factor.to(grad.device))
+        local(grad).mul_(factor.to(grad.device))
     return total

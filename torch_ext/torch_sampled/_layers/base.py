@@ -11,7 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_sampled import functional as sampled
+from torch_sampled._dtensor import is_spread, overwrite, whole
 from torch_sampled._layers import table
+from torch_sampled._layers.fsdp import MANAGED, Shardable
 from torch_sampled._ops import INITIALIZED, require
 from torch_sampled._samplers.base import Sampler, rank
 from torch_sampled.functional._exact import TopK
@@ -45,7 +47,11 @@ def _unit_length(rows: Tensor) -> Tensor:
     return rows.where(norms > _SMALLEST_NORM, rows.detach()) / norms.clamp(min=_SMALLEST_NORM)
 
 
-class SampledLoss(nn.Module):
+def _set_bias(bias: Tensor, values: Tensor | float) -> None:
+    bias.view(-1)[:] = values
+
+
+class SampledLoss(Shardable):
     """The base of the layers that replace ``Linear`` + ``CrossEntropyLoss``.
 
     ``layer(input, target)`` is a sampled loss in ``train()``, and the exact cross-entropy in ``eval()``.
@@ -141,6 +147,8 @@ class SampledLoss(nn.Module):
         if name == INITIALIZED:
             # transformers has just taken the bias for an embedding, and knows nothing of the scalars.
             self._initialize(lambda parameter: not hasattr(parameter, INITIALIZED), with_table=False)
+        if name == MANAGED and self._offered:
+            self._after_sharding(self.sampler)
         super().__setattr__(name, value)
 
     @property
@@ -151,14 +159,14 @@ class SampledLoss(nn.Module):
     @property
     def bias(self) -> Tensor | None:
         """``[V, 1]``, a Linear's ``[V]``, or None."""
-        if self.bias_embedding is not None:
-            return table.read(self, self.bias_embedding)
+        if (own := self.bias_embedding) is not None:
+            return table.read(self, own)
         return table.read(self, self.embedding, "bias") if isinstance(self.embedding, nn.Linear) else None
 
     @property
     def temperature(self) -> Tensor | float:
         """It can be set, also where it is learned."""
-        return self._temperature if self.log_temperature is None else self.log_temperature.exp()
+        return self._temperature if self.log_temperature is None else whole(self.log_temperature).exp()
 
     def reset_parameters(self) -> None:
         self._initialize(lambda parameter: True, with_table=not self._tied)
@@ -251,6 +259,7 @@ class SampledLoss(nn.Module):
         """
         self._check_sampler(sampler)
         size, weight, bias = sampler.num_classes, table.writable(self, self.embedding), self._writable_bias()
+        require(self, not is_spread(weight), "the table", "whole (resize before fully_shard)", "sharded")
         self.sampler, self.num_classes = sampler.to(weight.device), size
         if len(weight) != size:
             fresh = weight.mean(0) if self._tied else self._drawn_table(weight.new_empty(size, self.in_features))
@@ -267,7 +276,7 @@ class SampledLoss(nn.Module):
         require(self, not self.cosine, "cosine", "False to convert to a Linear", True)
         softcap = self._scoring(None).get("softcap")
         require(self, softcap is None, "softcap", "None to convert to a Linear", softcap)
-        weight, bias = self.weight, self._model_bias()
+        weight, bias = whole(self.weight), self._model_bias()
         linear = nn.Linear(self.in_features, self.num_classes, bias is not None, device="meta")
         linear.weight = nn.Parameter(weight / self.temperature)
         if bias is not None:
@@ -279,13 +288,13 @@ class SampledLoss(nn.Module):
         """Sets the parameters, a tied table too, so that this layer's model is the softmax of ``linear``."""
         require(self, not self.cosine, "cosine", "False to start from a Linear", True)
         weight, bias = table.writable(self, self.embedding), self._writable_bias()
-        given, shape = table.read(self, linear), tuple(weight.shape)
+        given, shape = whole(table.read(self, linear)), tuple(weight.shape)
         require(self, given.shape == shape, "the shape of linear.weight", str(shape), tuple(given.shape))
-        offsets = self._own_bias(table.read(self, linear, "bias"))
+        offsets = self._own_bias(whole(table.read(self, linear, "bias")))
         require(self, bias is not None or offsets is None, "bias", "True to hold this Linear's model", False)
-        weight.copy_(given * self.temperature)
+        overwrite(weight, lambda rows: rows.copy_(given * self.temperature))
         if bias is not None:
-            bias.view(-1)[:] = 0 if offsets is None else offsets
+            overwrite(bias, lambda rows: _set_bias(rows, 0 if offsets is None else offsets))
 
     def extra_repr(self) -> str:
         shown = {name: getattr(self, name) for name in ("in_features", "num_samples", "group_size", "sparse")}
@@ -335,7 +344,7 @@ class SampledLoss(nn.Module):
 
     def _model_bias(self) -> Tensor | None:
         """The bias with which the softmax of the scores is the model that the loss fits."""
-        return self.bias
+        return whole(self.bias)
 
     def _own_bias(self, model_bias: Tensor | None) -> Tensor | None:
         """The inverse of ``_model_bias``."""
@@ -370,7 +379,12 @@ class SampledLoss(nn.Module):
         if size != weight.size(0):
             expected = f"the table's {weight.size(0)} (resize(sampler) changes them together)"
             require(self, False, "sampler.num_classes", expected, size)
-        return input, weight, self._model_bias() if modelled else self.bias
+        return input, whole(weight), self._model_bias() if modelled else whole(self.bias)
+
+    def _before_sharding(self) -> None:
+        way_out = "False under fully_shard, which reduces only dense gradients (a sharded layer keeps them sparse)"
+        require(self, not self.sparse, "sparse", way_out, True)
+        require(self, not getattr(self.embedding, "sparse", False), "embedding.sparse", way_out, True)
 
     def _is_stored(self) -> bool:
         """Only a parameter itself can take a sparse gradient."""
@@ -388,9 +402,9 @@ class SampledLoss(nn.Module):
     def _initialize(self, wanted: Callable[[Tensor], bool], with_table: bool) -> None:
         bias = None if self.bias_embedding is None else table.writable(self, self.bias_embedding)
         if with_table:
-            self._drawn_table(table.writable(self, self.embedding))
+            overwrite(table.writable(self, self.embedding), self._drawn_table)
         if bias is not None and wanted(bias) and not bias.is_meta:
-            bias[:, 0] = self._initial_bias()
+            overwrite(bias, lambda rows: _set_bias(rows, self._initial_bias()))
         for scalar, first in self._first_scalars():
             if scalar is not None and wanted(scalar):
                 scalar.fill_(first)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sampled import functional as sampled
+from torch_sampled._dtensor import whole
 from torch_sampled._layers.base import LayerOptions, Operands, SampledLoss
 from torch_sampled._ops import ops, require
 from torch_sampled._samplers.base import Sampler
@@ -49,7 +50,7 @@ class NCELoss(SampledLoss):
         return [*super()._first_scalars(), (self.log_z, self._usual_log_z(self.bias))]
 
     def _loss(self, operands: Operands, target: Tensor, candidates: Candidates, options: dict[str, Any]) -> Tensor:
-        log_z = self._usual_log_z(operands[2]) if self.log_z is None else self.log_z
+        log_z = self._usual_log_z(operands[2]) if self.log_z is None else whole(self.log_z)
         return sampled.nce_loss(*operands, target, *candidates[:3], log_z, remove_hits=self.remove_hits, **options)
 
 
@@ -88,7 +89,7 @@ class NegativeSamplingLoss(SampledLoss):
         return super()._log_q()
 
     def _model_bias(self) -> Tensor:
-        dtype, bias = next(self.embedding.parameters()).dtype, self.bias
+        dtype, bias = next(self.embedding.parameters()).dtype, whole(self.bias)
         log_q = self._log_q().to(torch.promote_types(dtype, torch.float32))
         return log_q if bias is None else bias + log_q.view_as(bias)
 

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_sampled._dtensor import is_spread
+from torch_sampled._layers.fsdp import MANAGED
 from torch_sampled._ops import require, with_huge_pages
 
 
@@ -70,7 +72,11 @@ def writable(layer: Any, module: Any, name: str = "weight") -> Any:
     """The parameter, or an error if a write would go to a temporary."""
     found = f"computed by the {type(module).__name__}. Remove or merge its adapter, parametrization or pruning first"
     require(layer, is_stored(module, name), f"the {name} to write to", "a plain parameter", found)
-    return module._parameters[name]
+    parameter = module._parameters[name]
+    if layer._offered and hasattr(module, MANAGED) and parameter is not None:
+        found = "a copy that fully_shard has gathered and will drop. Call reshard() on the sharded module first"
+        require(layer, is_spread(parameter), f"the {name} to write to", "the sharded parameter", found)
+    return parameter
 
 
 def resize_rows(parameter: Tensor, fresh: Tensor) -> None:

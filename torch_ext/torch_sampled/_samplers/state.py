@@ -1,13 +1,13 @@
 """State that is saved like a buffer's, but is never cast or broadcast."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import _disable_current_modes
 
-from torch_sampled._ops import INITIALIZED, while_tracing
+from torch_sampled._ops import INITIALIZED, called_from, while_tracing
 
 
 class _Buffers(dict[str, Any]):
@@ -85,6 +85,15 @@ class StatefulModule(nn.Module):
                 if not hasattr(self._state[key], INITIALIZED) and not self._state[key].is_meta:
                     self._assign(key, _materialized(first, self._state[key].device))
         super().__setattr__(name, value)
+
+    def named_buffers(
+        self, prefix: str = "", recurse: bool = True, remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, Tensor]]:
+        named = super().named_buffers(prefix, recurse, remove_duplicate)
+        # set_model_state_dict renames and broadcasts only what it finds here.
+        if called_from("torch.distributed.checkpoint", "recurse"):
+            return iter([*named, *self._state.items()])
+        return named
 
     def _derive(self, state: dict[str, Tensor]) -> list[Tensor]:
         """Checks a state, and builds its tables."""
@@ -164,10 +173,13 @@ class StatefulModule(nn.Module):
         others = {key: value for key, value in state_dict.items() if key not in own}
         super()._load_from_state_dict(others, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs)
         missing_keys.extend(key for key in own if key not in state_dict)
-        if not any(key in state_dict for key in own):
-            return
-        device = None if self._device().type == "meta" else self._device()
         given = {name: state_dict.get(key, self._state[name]) for key, name in own.items()}
+        unfilled = all(value is self._state[name] and value.is_meta for name, value in given.items())
+        if unfilled or not any(key in state_dict for key in own):
+            return
+        device = self._device()
+        if device.type == "meta":  # Loaders leave scalars on the CPU, wherever they put the rest.
+            device = max(given.values(), key=lambda value: (not value.is_meta, value.dim())).device
         try:
             self._set_state(**{name: value.to(device, self._state[name].dtype) for name, value in given.items()})
         except (RuntimeError, ValueError, IndexError) as error:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torch_sampled._dtensor import empty_rows, is_spread
 from torch_sampled.distributed._slice import as_slice
 from torch_sampled.distributed._table import ShardedTable
 
@@ -129,7 +130,9 @@ def _empty_state(model: nn.Module, index: str, entries: dict[tuple[str, ...], An
             continue
         name, key = place[3:]
         param, value = model.get_parameter(name), None
-        if hasattr(entry, "size"):
+        if hasattr(entry, "size") and is_spread(param) and entry.size and entry.size in (param.shape, param.shape[:1]):
+            value = empty_rows(param, entry.size, entry.properties.dtype)
+        elif hasattr(entry, "size"):
             shape = (len(param), *entry.size[1:]) if param in owners and entry.size else entry.size
             value = torch.empty(shape, dtype=entry.properties.dtype, device=param.device if shape else "cpu")
         state.setdefault(name, {})[key] = _marked(key, value, owners.get(param))

@@ -7,10 +7,11 @@ from typing import Any, TypedDict
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_sampled import functional as sampled
 from torch_sampled._layers import table
+from torch_sampled._layers.fsdp import Shardable
 from torch_sampled._ops import require
 from torch_sampled.distributed._batch import Batch, Excerpt
 from torch_sampled.distributed._ranks import Ranks
@@ -57,7 +58,7 @@ def _check_slices(layer: ShardedTable, state: dict[str, Any], prefix: str, *_: A
             )
 
 
-class ShardedTable(nn.Module):
+class ShardedTable(Shardable):
     # Whether the loss fits p(c) ~ q(c) exp s(c). Such a loss needs log q to evaluate, and the others to train.
     _fits_ratio = False
 
@@ -123,6 +124,8 @@ class ShardedTable(nn.Module):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
+        if self.weight.is_meta:
+            return
         # Slices must differ even if all ranks have one seed.
         generator = torch.Generator(self.weight.device).manual_seed(new_seed() + self._ranks.own)
         self.weight.normal_(0, 0.1 / math.sqrt(self.in_features), generator=generator)
@@ -136,6 +139,12 @@ class ShardedTable(nn.Module):
         return (
             f"in_features={self.in_features}, num_classes={self.num_classes}, classes={self.classes}, "
             f"num_samples={self.num_samples}, group_size={self.group_size}, sparse={self.sparse}"
+        )
+
+    def _before_sharding(self) -> None:
+        raise ValueError(
+            f"{type(self).__name__}: fully_shard would mix the ranks' slices. Shard the rest of the model only, or "
+            "give it the layer's parameters as ignored_params."
         )
 
     def _scoring(self) -> dict[str, Any]:

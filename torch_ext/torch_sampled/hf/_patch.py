@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torch_sampled._layers.fsdp import MANAGED
 from torch_sampled._ops import require
 from torch_sampled.hf._logits import Logits, UnsupportedError
 from torch_sampled.hf._loss import HeadLoss
@@ -88,7 +89,8 @@ class _Forward:
         earlier = {module: vars(module).get("forward") for module in linears if module.out_features == most}
         try:
             for module in earlier:
-                module.forward = functools.partial(_stand_in, counted, module)  # type: ignore[method-assign]
+                freed = _is_resharded_early(self.model, module)
+                module.forward = functools.partial(_stand_in, counted, module, freed)  # type: ignore[method-assign]
             yield
         finally:
             for module, forward in earlier.items():
@@ -99,8 +101,20 @@ class _Forward:
             )
 
 
-def _stand_in(loss: Callable[..., Tensor], linear: nn.Linear, input: Tensor) -> Logits:
-    return Logits(loss, input.to(linear.weight.device), linear.weight, linear.bias)
+def _is_resharded_early(model: nn.Module, linear: nn.Module) -> bool:
+    """Whether fully_shard has a module below the model for ``linear``, and so may free its weight before the loss."""
+    if not hasattr(linear, MANAGED):
+        return False
+    units = (module for module in model.modules() if module is not model and hasattr(type(module), "reshard"))
+    return any(linear in unit.modules() for unit in units)
+
+
+def _stand_in(loss: Callable[..., Tensor], linear: nn.Linear, freed: bool, input: Tensor) -> Logits:
+    weight: Tensor = linear.weight
+    bias: Tensor | None = linear.bias
+    if freed:  # The input too, since fully_shard has made it a view, and warns of a view among the results.
+        input, weight, bias = input.clone(), weight.clone(), None if bias is None else bias.clone()
+    return Logits(loss, input.to(weight.device), weight, bias)
 
 
 def _restore(module: nn.Module, forward: Callable[..., Any] | None) -> None:
@@ -114,7 +128,9 @@ def _check(forward: _Forward, num_classes: int) -> None:
     """Runs the model on a few tokens with and without the stand-in. A model that needs more is checked as it trains."""
     model = forward.model
     device = next(model.parameters()).device
-    if device.type == "meta" or getattr(model, "main_input_name", None) != "input_ids":
+    # A first call would fix what fully_shard still lets the user set, and leave gathered copies as the parameters.
+    sharded = any(hasattr(module, MANAGED) for module in model.modules())
+    if device.type == "meta" or sharded or getattr(model, "main_input_name", None) != "input_ids":
         return
     tokens = (torch.arange(16, device=device).view(2, 8) * 7 + 3) % min(num_classes, 100)
     labels = tokens.flip(1).masked_fill(tokens == tokens[0, 2], -100)
