@@ -13,7 +13,8 @@ constexpr std::string_view kEndOfLine = "<eos>";
 
 }  // namespace
 
-Corpus::Corpus(const Settings& settings, const std::vector<std::string>& saved_words) {
+Corpus::Corpus(const Settings& settings, const std::vector<std::string>& saved_words)
+    : tokenize_(settings.read.tokenize) {
   // The first ids number every token. Only the training text's count, so that nothing is learned from the
   // rest.
   Vocabulary seen;
@@ -74,7 +75,10 @@ void Corpus::build_vocabulary(const Vocabulary& seen, const Settings& settings) 
 }
 
 std::int32_t Corpus::id_of(std::string_view token) const {
-  const std::int32_t id = vocabulary_.find(token == sampled::text::kLineEnd ? kEndOfLine : token);
+  std::int32_t id = vocabulary_.find(token == sampled::text::kLineEnd ? kEndOfLine : token);
+  if (id == Vocabulary::kMissing && tokenize_ == sampled::text::Tokenize::kWords) {
+    id = vocabulary_.find(sampled::text::fold(token));  // The checkpoints of version 0.1 hold folded words.
+  }
   return id == Vocabulary::kMissing ? vocabulary_.find(kUnknown) : id;
 }
 

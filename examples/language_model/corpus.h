@@ -19,6 +19,7 @@ class Corpus {
  private:
   void build_vocabulary(const sampled::text::Vocabulary& seen, const Settings& settings);
 
+  sampled::text::Tokenize tokenize_;
   sampled::text::Vocabulary vocabulary_;
   std::vector<std::int32_t> train_;
   std::vector<std::int32_t> valid_;

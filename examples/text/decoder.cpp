@@ -1,72 +1,39 @@
 #include "text/decoder.h"
 
 #include <unicode/ucnv.h>
+#include <unicode/ucnv_cb.h>
 #include <unicode/unistr.h>
 #include <unicode/utf8.h>
-#include <zlib.h>
 
 #include <algorithm>
-#include <array>
-#include <cerrno>
 #include <cstdint>
-#include <cstring>
-#include <iostream>
-#include <memory>
 #include <stdexcept>
-#include <utility>
+
+#include "text/encodings.h"
+#include "text/input.h"
 
 namespace sampled::text {
 namespace {
 
-constexpr unsigned kBlockBytes = 1U << 18;
+constexpr std::streamsize kBlockBytes = 1 << 18;
+constexpr auto kWaysOut =
+    " Name its encoding with --encoding, such as windows-1252, windows-1251, shift_jis or gb18030. If it is "
+    "only damaged, --errors replace goes on.";
 
-bool is_high(char byte) {
-  return static_cast<unsigned char>(byte) >= 0x80;
-}
-
-bool is_ascii(std::string_view bytes) {
-  char all = 0;
-  for (const char byte : bytes) {
-    all = static_cast<char>(all | byte);
+void replace_and_count(const void* count, UConverterToUnicodeArgs* arguments, const char* /*bytes*/,
+                       int32_t /*size*/, UConverterCallbackReason reason, UErrorCode* status) {
+  if (reason <= UCNV_IRREGULAR) {
+    ++*static_cast<std::int64_t*>(const_cast<void*>(count));
+    *status = U_ZERO_ERROR;
+    ucnv_cbToUWriteUChars(arguments, u"\uFFFD", 1, 0, status);
   }
-  return !is_high(all);
-}
-
-// Accents and quotation marks mostly stand alone between ASCII characters, while other scripts and UTF-8 come
-// in runs of high bytes.
-bool looks_western(std::string_view bytes) {
-  std::size_t alone = 0;
-  std::size_t runs = 0;
-  for (std::size_t i = 0; i < bytes.size(); ++i) {
-    if (is_high(bytes[i]) && (i == 0 || !is_high(bytes[i - 1]))) {
-      ++(i + 1 < bytes.size() && is_high(bytes[i + 1]) ? runs : alone);
-    }
-  }
-  return alone > runs;
-}
-
-// Without a byte-order mark, UTF-16 shows in the zero halves of its ASCII characters.
-const char* unmarked_utf16(std::string_view bytes) {
-  std::array<std::size_t, 2> zeros{};
-  for (std::size_t i = 0; i < bytes.size(); ++i) {
-    zeros[i % 2] += bytes[i] == '\0' ? 1 : 0;
-  }
-  const auto [fewer, more] = std::minmax(zeros[0], zeros[1]);
-  if (more * 4 <= bytes.size() || fewer * 16 > more) {
-    return nullptr;
-  }
-  return zeros[0] > zeros[1] ? "UTF-16BE" : "UTF-16LE";
 }
 
 class Decoder {
  public:
-  Decoder(std::string path, const std::string& encoding)
-      : path_(std::move(path)), file_(gzopen(path_.c_str(), "rb"), gzclose) {
-    if (!file_) {
-      fail(std::string("cannot be read: ") + std::strerror(errno));
-    }
+  Decoder(const std::string& path, const std::string& encoding, bool replace_errors)
+      : file_(path), replace_errors_(replace_errors) {
     read_block();
-    refuse_other_formats();
     choose_encoding(encoding);
   }
 
@@ -75,21 +42,20 @@ class Decoder {
       last = bytes_.empty();
       const std::string_view text = decode_block();
       if (const std::size_t zero = text.find('\0'); zero != std::string_view::npos) {
-        fail("is binary, not text: line " + line_after(text.substr(0, zero)) +
-             " has a zero byte. If it is UTF-16 or UTF-32, name that with --encoding.");
+        file_.fail("is binary, not text: line " + line_after(text.substr(0, zero)) +
+                   " has a zero byte. If it is UTF-16 or UTF-32, name that with --encoding.");
       }
       sink(text);
       line_feeds_ += std::ranges::count(text, '\n');
     }
+    if (replaced_ > 0) {
+      file_.note("is not all " + encoding_ + ". Characters replaced: " + std::to_string(replaced_) + ".");
+    }
   }
 
  private:
-  [[noreturn]] void fail(const std::string& what) const { throw std::runtime_error(path_ + " " + what); }
-
   [[noreturn]] void fail_to_decode(std::string_view valid) const {
-    fail("is not " + encoding_ + " text at line " + line_after(valid) +
-         ". It is binary, damaged or in another encoding: name that with --encoding, such as windows-1252, "
-         "windows-1251, shift_jis or gb18030.");
+    file_.fail("is not " + encoding_ + " text at line " + line_after(valid) + "." + kWaysOut);
   }
 
   [[nodiscard]] std::string line_after(std::string_view text) const {
@@ -98,34 +64,10 @@ class Decoder {
 
   void read_block() {
     bytes_.resize(kBlockBytes);
-    bytes_.resize(std::max(0, gzread(file_.get(), bytes_.data(), kBlockBytes)));
+    bytes_.resize(file_.sgetn(bytes_.data(), kBlockBytes));
     // Takes in the rest of a UTF-8 sequence, so that each block can be judged alone.
-    for (int extra = 0; extra < 3; ++extra) {
-      const int byte = gzgetc(file_.get());
-      if (byte < 0 || !U8_IS_TRAIL(byte)) {
-        gzungetc(byte, file_.get());
-        break;
-      }
-      bytes_.push_back(static_cast<char>(byte));
-    }
-    int status = Z_OK;
-    const std::string_view message = gzerror(file_.get(), &status);
-    if (status != Z_OK) {
-      fail((status == Z_ERRNO ? "cannot be read" : "is a damaged gzip file") +
-           std::string(message.substr(std::min(path_.size(), message.size()))));
-    }
-  }
-
-  void refuse_other_formats() const {
-    for (const auto& [magic, name] : {std::pair{"\3757zXZ", "xz"},
-                                      {"BZh91AY", "bzip2"},
-                                      {"(\265/\375", "zstd"},
-                                      {"PK\3\4", "zip"},
-                                      {"%PDF-", "PDF"}}) {
-      if (bytes_.starts_with(magic)) {
-        fail(std::string("is a binary file (") + name +
-             "). Extract its text first: only gzip is read directly.");
-      }
+    for (int extra = 0; extra < 3 && U8_IS_TRAIL(file_.sgetc()); ++extra) {
+      bytes_.push_back(static_cast<char>(file_.sbumpc()));
     }
   }
 
@@ -135,33 +77,52 @@ class Decoder {
     int32_t mark = 0;
     const char* marked =
         ucnv_detectUnicodeSignature(bytes_.data(), static_cast<int32_t>(bytes_.size()), &mark, &status);
-    if (marked != nullptr && is_high(static_cast<char>(bytes_[0] | bytes_[mark - 1]))) {
+    if (marked != nullptr && !is_ascii(bytes_.substr(0, mark))) {
       bytes_.erase(0, mark);
       convert_from(marked);
-    } else if (!option.empty()) {
-      convert_from(option);
-    } else if (const char* utf16 = unmarked_utf16(bytes_)) {
-      convert_from(utf16);
+    } else if (!option.empty() || looks_like_utf16(bytes_)) {
+      convert_from(option.empty() ? "UTF-16" : option);
+      settle_byte_order();
+    } else if (replace_errors_) {
+      convert_from("UTF-8");
+    }
+  }
+
+  // In the wrong order, UTF-16 decodes without an error, to nonsense.
+  void settle_byte_order() {
+    if (!encoding_.starts_with("UTF-16") && !encoding_.starts_with("UTF-32")) {
+      return;
+    }
+    const std::string family = encoding_.substr(0, 6);
+    const std::string found = family + byte_order(bytes_, family == "UTF-16" ? 2 : 4);
+    if (!encoding_.starts_with(family + "LE") && !encoding_.starts_with(family + "BE")) {
+      if (found == family && !bytes_.empty()) {
+        file_.fail("does not show a byte order. If it is " + family + ", give --encoding " + family +
+                   "LE or " + family + "BE.");
+      }
+      convert_from(found);
+    } else if (!encoding_.starts_with(found)) {
+      file_.fail("is " + found + ", not " + encoding_ + ". Change --encoding.");
     }
   }
 
   void convert_from(const std::string& encoding) {
     decided_ = true;
-    if (ucnv_compareNames(encoding.c_str(), "UTF-8") == 0) {
-      return;
-    }
-    encoding_ = encoding;
     UErrorCode status = U_ZERO_ERROR;
     converter_.adoptInstead(ucnv_open(encoding.c_str(), &status));
-    ucnv_setToUCallBack(converter_.getAlias(), UCNV_TO_U_CALLBACK_STOP, nullptr, nullptr, nullptr, &status);
+    ucnv_setToUCallBack(converter_.getAlias(), replace_errors_ ? replace_and_count : UCNV_TO_U_CALLBACK_STOP,
+                        replace_errors_ ? &replaced_ : nullptr, nullptr, nullptr, &status);
     if (U_FAILURE(status) != 0) {
       throw std::runtime_error("--encoding " + encoding +
                                " is unknown. Try a name such as utf-8, utf-16le, windows-1252 or gb18030.");
     }
+    const std::string canonical = ucnv_getName(converter_.getAlias(), &status);
+    encoding_ = canonical.starts_with("UTF-") ? canonical : encoding;
   }
 
   std::string_view decode_block() {
-    if (converter_.isValid() != 0) {
+    if (encoding_ != "UTF-8") {
+      check_guess();
       return convert_block();
     }
     if (is_ascii(bytes_)) {
@@ -173,13 +134,25 @@ class Decoder {
       decided_ = true;
       return bytes_;
     }
-    if (decided_ || !looks_western(bytes_)) {
-      fail_to_decode(valid);
+    if (!replace_errors_) {
+      if (decided_ || !looks_western(bytes_)) {
+        fail_to_decode(valid);
+      }
+      guessed_at_ = line_after(valid);
+      check_guess();
+      file_.note("is not UTF-8 at line " + guessed_at_ +
+                 ", so its encoding is ambiguous. Reading it as windows-1252; --encoding names another.");
+      convert_from("windows-1252");
     }
-    std::cerr << "note: " << path_ << " is not UTF-8 at line " << line_after(valid)
-              << ", so its encoding is ambiguous. Reading it as windows-1252; --encoding names another.\n";
-    convert_from("windows-1252");
     return convert_block();
+  }
+
+  // Any bytes decode as Windows-1252, so the guess must hold to the end of the file.
+  void check_guess() const {
+    if (const std::string_view run = guessed_at_.empty() ? "" : find_foreign_run(bytes_); !run.empty()) {
+      file_.fail("is not UTF-8 text at line " + guessed_at_ + ", and not windows-1252 at line " +
+                 line_after({bytes_.data(), run.data()}) + "." + kWaysOut);
+    }
   }
 
   std::string_view convert_block() {
@@ -187,8 +160,10 @@ class Decoder {
     char16_t* target = units.data();
     const char* source = bytes_.data();
     UErrorCode status = U_ZERO_ERROR;
+    // A block of UTF-8 is whole, and the next may not come this way.
+    const bool flush = bytes_.empty() || encoding_ == "UTF-8";
     ucnv_toUnicode(converter_.getAlias(), &target, target + units.size(), &source, source + bytes_.size(),
-                   nullptr, static_cast<UBool>(bytes_.empty()), &status);
+                   nullptr, static_cast<UBool>(flush), &status);
     text_.clear();
     icu::UnicodeString(units.data(), static_cast<int32_t>(target - units.data())).toUTF8String(text_);
     if (U_FAILURE(status) != 0) {
@@ -197,11 +172,13 @@ class Decoder {
     return text_;
   }
 
-  std::string path_;
-  std::unique_ptr<gzFile_s, int (*)(gzFile)> file_;
+  InputFile file_;
+  bool replace_errors_;
   std::string encoding_ = "UTF-8";
   bool decided_ = false;
-  icu::LocalUConverterPointer converter_;  // Null for UTF-8.
+  std::string guessed_at_;  // The line from which the file is taken for Windows-1252, if it is.
+  std::int64_t replaced_ = 0;
+  icu::LocalUConverterPointer converter_;
   std::string bytes_;
   std::string text_;
   std::int64_t line_feeds_ = 0;
@@ -209,22 +186,9 @@ class Decoder {
 
 }  // namespace
 
-std::size_t valid_utf8_prefix(std::string_view bytes) {
-  const auto* data = reinterpret_cast<const std::uint8_t*>(bytes.data());
-  for (std::size_t next = 0; next < bytes.size();) {
-    const std::size_t start = next;
-    UChar32 character = 0;
-    U8_NEXT(data, next, bytes.size(), character);  // NOLINT(bugprone-inc-dec-in-conditions): ICU's macro.
-    if (character < 0) {
-      return start;
-    }
-  }
-  return bytes.size();
-}
-
-void decode_file(const std::string& path, const std::string& encoding,
+void decode_file(const std::string& path, const std::string& encoding, bool replace_errors,
                  const std::function<void(std::string_view)>& sink) {
-  Decoder(path, encoding).run(sink);
+  Decoder(path, encoding, replace_errors).run(sink);
 }
 
 }  // namespace sampled::text

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <sys/stat.h>
 #include <unistd.h>
+#include <zlib.h>
 
 #include <atomic>
 #include <cerrno>
@@ -10,7 +11,7 @@
 #include <cstdio>
 #include <cstring>
 #include <filesystem>
-#include <fstream>
+#include <memory>
 #include <random>
 #include <stdexcept>
 
@@ -97,12 +98,24 @@ class TemporaryFile {
   int descriptor_;
 };
 
-void write_to(const fs::path& file, const std::string& shown,
-              const std::function<void(std::ostream&)>& write) {
-  std::ofstream stream(file, std::ios::binary);
+// zlib does the buffering, and with the mode "T" does not compress.
+struct OutputFile : std::streambuf {
+  OutputFile(const fs::path& name, bool gzip) : file(gzopen(name.c_str(), gzip ? "wb" : "wbT"), gzclose) {}
+
+  std::streamsize xsputn(const char* bytes, std::streamsize size) override {
+    return static_cast<std::streamsize>(gzfwrite(bytes, 1, size, file.get()));
+  }
+  int_type overflow(int_type byte) override { return gzputc(file.get(), byte); }
+
+  std::unique_ptr<gzFile_s, int (*)(gzFile)> file;
+};
+
+void write_to(const fs::path& name, const std::string& shown, const std::function<void(std::ostream&)>& write,
+              bool gzip) {
+  OutputFile output(name, gzip);
+  std::ostream stream(&output);
   write(stream);
-  stream.close();
-  if (!stream) {
+  if (gzclose(output.file.release()) != Z_OK || !stream) {
     fail(shown);
   }
 }
@@ -112,7 +125,7 @@ void write_to(const fs::path& file, const std::string& shown,
 void check_writable(const std::string& path, const std::vector<std::string>& in_use) {
   if (const fs::path target = destination(path); !target.empty()) {
     const TemporaryFile probe(target, path);
-    write_to(probe.name(), path, [](std::ostream& stream) { stream.put('\n'); });
+    write_to(probe.name(), path, [](std::ostream& stream) { stream.put('\n'); }, /*gzip=*/false);
     for (const std::string& other : in_use) {
       std::error_code ignored;
       if (!other.empty() &&
@@ -123,14 +136,14 @@ void check_writable(const std::string& path, const std::vector<std::string>& in_
   }
 }
 
-void replace_file(const std::string& path, const std::function<void(std::ostream&)>& write) {
+void replace_file(const std::string& path, const std::function<void(std::ostream&)>& write, bool gzip) {
   const fs::path target = destination(path);
   if (target.empty()) {
-    write_to(path, path, write);
+    write_to(path, path, write, gzip);
     return;
   }
   const TemporaryFile temporary(target, path);
-  write_to(temporary.name(), path, write);
+  write_to(temporary.name(), path, write, gzip);
   if (!temporary.commit(target)) {
     fail(path);
   }

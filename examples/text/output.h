@@ -15,6 +15,7 @@ void check_writable(const std::string& path, const std::vector<std::string>& in_
 /// Has `write` fill a temporary file, which takes the place and permissions of `path` once it is whole and on
 /// disk. A symbolic link is followed; a device or pipe is written directly. Call it from one thread at a
 /// time.
-void replace_file(const std::string& path, const std::function<void(std::ostream&)>& write);
+void replace_file(const std::string& path, const std::function<void(std::ostream&)>& write,
+                  bool gzip = false);
 
 }  // namespace sampled::text

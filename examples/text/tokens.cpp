@@ -3,9 +3,11 @@
 #include <unicode/brkiter.h>
 #include <unicode/normalizer2.h>
 #include <unicode/uchar.h>
+#include <unicode/uniset.h>
 #include <unicode/utf8.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <array>
 #include <cerrno>
 #include <cstring>
@@ -13,6 +15,7 @@
 #include <stdexcept>
 
 #include "text/decoder.h"
+#include "text/encodings.h"
 
 namespace sampled::text {
 namespace {
@@ -49,6 +52,29 @@ void check(UErrorCode status) {
   if (U_FAILURE(status) != 0) {
     throw std::runtime_error(std::string("ICU failed: ") + u_errorName(status));
   }
+}
+
+char lower_ascii(char c) {
+  return c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c;
+}
+
+// What belongs to typesetting and not to spelling: ligatures, wide letters, soft hyphens and other invisible
+// marks. The joiners of Persian, Indic and Mongolian words are spelling.
+const icu::UnicodeSet& typography() {
+  static const icu::UnicodeSet set = [] {
+    UErrorCode status = U_ZERO_ERROR;
+    icu::UnicodeSet made(uR"([[:DI:][\uFB00-\uFFEF]-[\u200C\u200D\u180B-\u180F]])", status);
+    check(status);
+    made.freeze();
+    return made;
+  }();
+  return set;
+}
+
+std::string as_token(const icu::UnicodeString& word) {
+  std::string token;
+  std::erase(word.toUTF8String(token), ' ');  // A few ligatures stand for phrases.
+  return token;
 }
 
 class Tokenizer {
@@ -119,9 +145,7 @@ class Tokenizer {
     }
     last_kind_ = kind;
     if (character.size() == 1) {
-      const char c = character[0];
-      const bool lower = c >= 'A' && c <= 'Z' && options_.tokenize == Tokenize::kWords;
-      word_.push_back(lower ? static_cast<char>(c - 'A' + 'a') : c);
+      word_.push_back(options_.tokenize == Tokenize::kWords ? lower_ascii(character[0]) : character[0]);
     } else {
       word_.append(character);
       ascii_ = false;
@@ -153,8 +177,6 @@ class Tokenizer {
     if (!breaker_) {
       breaker_.reset(icu::BreakIterator::createWordInstance(icu::Locale::getRoot(), status));
     }
-    // Folding comes after splitting: it rewrites some Thai and Lao vowels in a way that the dictionaries
-    // lack.
     const icu::UnicodeString run = compose_->normalize(word, status);
     check(status);
     breaker_->setText(run);
@@ -165,13 +187,16 @@ class Tokenizer {
     }
   }
 
-  void emit_normalized(const icu::UnicodeString& word) {
+  void emit_normalized(icu::UnicodeString word) {
     UErrorCode status = U_ZERO_ERROR;
-    std::string token;
-    (options_.tokenize == Tokenize::kWords ? fold_ : compose_)->normalize(word, status).toUTF8String(token);
+    if (options_.tokenize == Tokenize::kWords) {
+      const icu::Normalizer2& plain = icu::FilteredNormalizer2(*fold_, typography());
+      word = plain.normalize(word, status);
+      word.toLower(icu::Locale::getRoot());
+    }
+    word = compose_->normalize(word, status);
     check(status);
-    std::erase(token, ' ');  // A few ligatures fold to phrases.
-    emit(token);
+    emit(as_token(word));
   }
 
   void emit_symbol(std::string_view symbol) {
@@ -218,7 +243,8 @@ void read_tokens(const std::vector<std::string>& paths, const ReadOptions& optio
       sink(token);
     };
     Tokenizer tokenizer(options, watched);
-    decode_file(path, options.encoding, [&](std::string_view text) { tokenizer.feed(text); });
+    decode_file(path, options.encoding, options.replace_errors,
+                [&](std::string_view text) { tokenizer.feed(text); });
     tokenizer.end_line();
     if (empty) {
       throw std::runtime_error(path + " is empty: it holds no words.");
@@ -239,6 +265,23 @@ std::vector<std::string> tokenize(std::string_view text, const ReadOptions& opti
     tokens.pop_back();
   }
   return tokens;
+}
+
+std::string fold(std::string_view word) {
+  if (is_ascii(word)) {
+    std::string lower(word);
+    std::ranges::transform(lower, lower.begin(), lower_ascii);
+    return lower;
+  }
+  const auto text = icu::UnicodeString::fromUTF8(word);
+  if (valid_utf8_prefix(word) < word.size() ||
+      (text.countChar32() == 1 && classify(text.char32At(0), Tokenize::kWords) == Kind::kSymbol)) {
+    return std::string(word);
+  }
+  UErrorCode status = U_ZERO_ERROR;
+  const icu::Normalizer2* folder = icu::Normalizer2::getNFKCCasefoldInstance(status);
+  check(status);
+  return as_token(folder->normalize(text, status));
 }
 
 }  // namespace sampled::text

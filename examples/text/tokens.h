@@ -10,9 +10,8 @@
 namespace sampled::text {
 
 enum class Tokenize : std::uint8_t {
-  /// Case-folded runs of letters and digits, with inner apostrophes and underscores, and with points and
-  /// commas
-  /// between digits. Scripts that write no spaces are split by ICU's dictionaries.
+  /// Runs of letters and digits in lower case, with inner apostrophes and underscores, and with points and
+  /// commas between digits. Scripts that write no spaces are split by ICU's dictionaries.
   kWords,
   /// Whatever stands between spaces, unchanged but for composing accents.
   kWhitespace,
@@ -22,6 +21,7 @@ struct ReadOptions {
   std::string encoding{};  ///< Empty: detect it.
   Tokenize tokenize = Tokenize::kWords;
   bool keep_punctuation = false;  ///< With kWords, makes a token of each punctuation mark and symbol.
+  bool replace_errors = false;    ///< Go on past bytes that cannot be decoded.
 };
 
 /// The token that follows every line that has others, the last line of a file included. No word equals it.
@@ -36,5 +36,9 @@ void read_tokens(const std::vector<std::string>& paths, const ReadOptions& optio
 
 /// The tokens of a UTF-8 string, such as a prompt, with no kLineEnd after the last.
 std::vector<std::string> tokenize(std::string_view text, const ReadOptions& options);
+
+/// What the spellings of a word share, whatever their case and joiners: "Straße" and "STRASSE" give
+/// "strasse". A symbol stays as it is.
+std::string fold(std::string_view word);
 
 }  // namespace sampled::text

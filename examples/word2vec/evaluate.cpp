@@ -4,12 +4,9 @@
 #include <ATen/ops/from_blob.h>
 
 #include <algorithm>
-#include <charconv>
 #include <cmath>
 #include <cstdio>
 #include <numeric>
-#include <optional>
-#include <stdexcept>
 
 #include "text/tokens.h"
 
@@ -22,38 +19,6 @@ using Fields = std::vector<std::string>;
 constexpr int32_t kNeighbours = 10;
 constexpr int32_t kAnalogyWords = 30'000;
 constexpr int64_t kAnalogyBatch = 256;
-
-Questions read_questions(const std::string& path, const std::string& encoding) {
-  Questions questions{.path = path, .lines = {}};
-  Fields fields;
-  text::read_tokens({path}, {.encoding = encoding, .tokenize = text::Tokenize::kWhitespace},
-                    [&](std::string_view token) {
-                      if (token != text::kLineEnd) {
-                        fields.emplace_back(token);
-                        return;
-                      }
-                      if (!fields[0].starts_with(':') && !fields[0].starts_with('#')) {
-                        questions.lines.push_back(fields);
-                      }
-                      fields.clear();
-                    });
-  return questions;
-}
-
-[[noreturn]] void refuse(const Questions& questions, const Fields& fields, const char* expected) {
-  throw std::runtime_error(questions.path + ": a line must hold " + expected +
-                           ", separated by spaces or tabs, but one is \"" + c10::Join(" ", fields) + "\".");
-}
-
-std::optional<double> rating(const Fields& fields) {
-  if (fields.size() != 3) {
-    return std::nullopt;
-  }
-  double value = 0;
-  const char* end = fields[2].data() + fields[2].size();
-  const auto [stop, error] = std::from_chars(fields[2].data(), end, value);
-  return error == std::errc() && stop == end && std::isfinite(value) ? std::optional(value) : std::nullopt;
-}
 
 // Ranks less their mean. Equal values share the mean of their ranks.
 std::vector<double> centred_ranks(std::vector<double> values) {
@@ -73,42 +38,22 @@ double dot(const Range& a, const Range& b) {
 
 }  // namespace
 
-Questions read_analogies(const std::string& path, const std::string& encoding) {
-  Questions questions = read_questions(path, encoding);
-  for (const Fields& fields : questions.lines) {
-    if (fields.size() != 4) {
-      refuse(questions, fields, "four words");
-    }
-  }
-  return questions;
-}
-
-Questions read_pairs(const std::string& path, const std::string& encoding) {
-  Questions questions = read_questions(path, encoding);
-  std::vector<Fields>& lines = questions.lines;
-  if (lines.size() > 1 && lines[0].back().find_first_not_of("0123456789.,-") != std::string::npos &&
-      !rating(lines[0])) {
-    lines.erase(lines.begin());  // The names of the columns.
-  }
-  for (const Fields& fields : lines) {
-    if (!rating(fields)) {
-      refuse(questions, fields, "two words and a number such as 7.5");
-    }
-  }
-  return questions;
-}
-
 Evaluator::Evaluator(Vectors vectors) : unit_(std::move(vectors)) {
   const at::Tensor table = at::from_blob(unit_.values.data(), {unit_.vocabulary.size(), unit_.dim});
   table.div_(table.norm(2, {1}, true).clamp_min(1e-30));
+  for (int32_t id = 0; id < unit_.vocabulary.size(); ++id) {
+    by_folded_word_.try_emplace(text::fold(unit_.vocabulary.words()[id]), id);
+  }
 }
 
 int32_t Evaluator::find(const std::string& word) const {
-  if (const int32_t id = unit_.vocabulary.find(word); id != text::Vocabulary::kMissing) {
-    return id;
+  std::string folded = text::fold(word);
+  for (std::size_t at = 0;
+       !by_folded_word_.contains(folded) && (at = folded.find("’")) != std::string::npos;) {
+    folded.replace(at, std::size("’") - 1, "'");  // As the tokenizer writes it.
   }
-  const std::vector<std::string> tokens = text::tokenize(word, {.keep_punctuation = true});
-  return tokens.size() == 1 ? unit_.vocabulary.find(tokens[0]) : text::Vocabulary::kMissing;
+  const auto found = by_folded_word_.find(folded);
+  return found == by_folded_word_.end() ? text::Vocabulary::kMissing : found->second;
 }
 
 double Evaluator::similarity(int32_t a, int32_t b) const {
@@ -116,7 +61,12 @@ double Evaluator::similarity(int32_t a, int32_t b) const {
 }
 
 bool Evaluator::print_neighbours(const std::string& word) const {
-  const int32_t id = find(word);
+  int32_t id = unit_.vocabulary.find(word);
+  if (id == text::Vocabulary::kMissing) {
+    const std::vector<std::string> tokens = text::tokenize(word, {.keep_punctuation = true});
+    id = tokens.size() == 1 ? unit_.vocabulary.find(tokens[0]) : id;
+  }
+  id = id == text::Vocabulary::kMissing ? find(word) : id;
   if (id == text::Vocabulary::kMissing) {
     std::fprintf(stderr, "word2vec: \"%s\" is not in the vocabulary.\n", word.c_str());
     return false;
@@ -141,7 +91,7 @@ bool Evaluator::print_neighbours(const std::string& word) const {
 void Evaluator::print_analogy_accuracy(const Questions& questions) const {
   const int32_t words = std::min(kAnalogyWords, unit_.vocabulary.size());
   std::vector<int64_t> ids;
-  for (const Fields& fields : questions.lines) {
+  for (const Fields& fields : questions.words) {
     const std::array<int32_t, 4> line{find(fields[0]), find(fields[1]), find(fields[2]), find(fields[3])};
     if (std::ranges::all_of(line, [&](int32_t id) { return id >= 0 && id < words; })) {
       ids.insert(ids.end(), line.begin(), line.end());
@@ -153,26 +103,32 @@ void Evaluator::print_analogy_accuracy(const Questions& questions) const {
     return;
   }
   const at::Tensor table = at::from_blob(const_cast<float*>(unit_.values.data()), {words, unit_.dim});
+  std::vector<int64_t> spellings(words);
+  std::transform(unit_.vocabulary.words().begin(), unit_.vocabulary.words().begin() + words,
+                 spellings.begin(), [&](const std::string& word) { return find(word); });
+  const at::Tensor stands_for = at::from_blob(spellings.data(), {words}, at::kLong);
   int64_t right = 0;
   for (const at::Tensor& batch : at::from_blob(ids.data(), {asked, 4}, at::kLong).split(kAnalogyBatch)) {
     const auto word = [&](int64_t i) { return table.index_select(0, batch.select(1, i)); };
     const at::Tensor scores = word(1).sub_(word(0)).add_(word(2)).mm(table.t());
-    scores.scatter_(1, batch.narrow(1, 0, 3), -INFINITY);
-    right += scores.argmax(1).eq(batch.select(1, 3)).sum().item<int64_t>();
+    for (int64_t given = 0; given < 3; ++given) {
+      scores.masked_fill_(stands_for.eq(batch.narrow(1, given, 1)), -INFINITY);
+    }
+    right += stands_for.index_select(0, scores.argmax(1)).eq(batch.select(1, 3)).sum().item<int64_t>();
   }
   std::printf("%s: accuracy %.2f%% on %s of %zu analogies\n", questions.path.c_str(),
               100 * static_cast<double>(right) / static_cast<double>(asked), std::to_string(asked).c_str(),
-              questions.lines.size());
+              questions.words.size());
 }
 
 void Evaluator::print_pair_correlation(const Questions& questions) const {
   std::vector<double> ratings;
   std::vector<double> similarities;
-  for (const Fields& fields : questions.lines) {
-    const int32_t a = find(fields[0]);
-    const int32_t b = find(fields[1]);
-    if (const std::optional<double> value = rating(fields); value && a >= 0 && b >= 0) {
-      ratings.push_back(*value);
+  for (std::size_t line = 0; line < questions.words.size(); ++line) {
+    const int32_t a = find(questions.words[line][0]);
+    const int32_t b = find(questions.words[line][1]);
+    if (a >= 0 && b >= 0) {
+      ratings.push_back(questions.ratings[line]);
       similarities.push_back(similarity(a, b));
     }
   }
@@ -183,7 +139,7 @@ void Evaluator::print_pair_correlation(const Questions& questions) const {
   const std::vector<double> x = centred_ranks(ratings);
   const std::vector<double> y = centred_ranks(similarities);
   std::printf("%s: Spearman correlation %.4f on %zu of %zu pairs\n", questions.path.c_str(),
-              dot(x, y) / std::sqrt(dot(x, x) * dot(y, y)), x.size(), questions.lines.size());
+              dot(x, y) / std::sqrt(dot(x, x) * dot(y, y)), x.size(), questions.words.size());
 }
 
 }  // namespace word2vec

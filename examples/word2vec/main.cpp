@@ -57,7 +57,7 @@ void add_flags(CLI::App& app, Arguments& arguments) {
   CLI::Option* load = file("--load", arguments.load, "Read these vectors instead of training");
   file("--train", arguments.train, "Text files, plain or gzipped (default: three novels by Jane Austen)")
       ->excludes(load);
-  file("--output", arguments.output, "Where to write the vectors");
+  file("--output", arguments.output, "Where to write the vectors; gzipped if the name ends in .gz");
   app.add_option("--binary", arguments.binary, "Write the binary format")
       ->expected(0, 1)
       ->default_str("1")
@@ -116,10 +116,20 @@ void check_outputs(const Arguments& arguments) {
   std::vector<std::string> taken = arguments.train;
   taken.insert(taken.end(), {arguments.analogies, arguments.pairs});
   for (const std::string& path : {arguments.output, arguments.save_vocab}) {
+    // Other programs take a file's name at its word.
+    if (path.ends_with(".bz2") || path.ends_with(".xz") || path.ends_with(".zst") || path.ends_with(".zip")) {
+      throw std::runtime_error(path + " cannot be written: the only compression is gzip, for a name in .gz.");
+    }
     if (!path.empty()) {
       text::check_writable(path, taken);
       taken.push_back(path);
     }
+  }
+}
+
+void save(const std::string& path, const std::function<void(std::ostream&)>& write) {
+  if (!path.empty()) {
+    text::replace_file(path, write, /*gzip=*/path.ends_with(".gz"));
   }
 }
 
@@ -141,21 +151,17 @@ bool run(Arguments arguments) {
   }
   // Whatever can be refused is refused before training.
   check_outputs(arguments);
-  const std::string& encoding = arguments.reading.encoding;
   const auto analogies = arguments.analogies.empty()
                              ? std::nullopt
-                             : std::optional(read_analogies(arguments.analogies, encoding));
+                             : std::optional(read_analogies(arguments.analogies, arguments.reading));
   const auto pairs =
-      arguments.pairs.empty() ? std::nullopt : std::optional(read_pairs(arguments.pairs, encoding));
+      arguments.pairs.empty() ? std::nullopt : std::optional(read_pairs(arguments.pairs, arguments.reading));
 
   Vectors vectors = arguments.load.empty() ? train_on_text(arguments) : read_vectors(arguments.load);
-  if (!arguments.output.empty()) {
-    text::replace_file(arguments.output,
-                       [&](std::ostream& out) { write_vectors(out, vectors, arguments.binary); });
-  }
-  if (!arguments.save_vocab.empty()) {
-    text::replace_file(arguments.save_vocab,
-                       [&](std::ostream& out) { write_vocabulary(out, vectors.vocabulary); });
+  save(arguments.output, [&](std::ostream& out) { write_vectors(out, vectors, arguments.binary); });
+  save(arguments.save_vocab, [&](std::ostream& out) { write_vocabulary(out, vectors.vocabulary); });
+  if (arguments.neighbours.empty() && !analogies && !pairs) {
+    return true;
   }
 
   const Evaluator evaluator(std::move(vectors));
@@ -184,6 +190,12 @@ int main(int argc, char** argv) try {
     app.parse(words);
   } catch (const CLI::ParseError& error) {
     return app.exit(error);
+  }
+  if (app.count("--tokenize") == 0 &&
+      std::find(argv, argv + argc, std::string_view("-train")) != argv + argc) {
+    std::cerr
+        << "note: the text is put in lower case and split at punctuation, so C++ becomes c. To split it as "
+           "the original tool does, give --tokenize whitespace.\n";
   }
   return word2vec::run(std::move(arguments)) ? 0 : 1;
 } catch (const std::exception& error) {

@@ -25,7 +25,8 @@ struct Vectors {
 /// numbers as text or as raw float32.
 void write_vectors(std::ostream& stream, const Vectors& vectors, bool binary);
 
-/// Reads either format. Throws std::runtime_error if the file is in neither.
+/// Reads either format, or text without the first line, plain or gzipped, with notes on stderr about what is
+/// odd. Throws std::runtime_error if the file is none of these.
 Vectors read_vectors(const std::string& path);
 
 /// A line for each word, with its count.

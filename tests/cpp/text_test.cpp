@@ -90,11 +90,23 @@ class Files : public testing::Test {
   std::string folder = testing::TempDir() + "text_test_XXXXXX";
 };
 
-TEST(Tokenize, SplitsProseIntoFoldedWords) {
+TEST(Tokenize, SplitsProseIntoLowerCaseWords) {
   EXPECT_THAT(tokenize("\"Don't--_go_, Mr. O’Neil's 3.5 new_york 7.Then'", {}),
               ElementsAre("don't", "go", "mr", "o'neil's", "3.5", "new_york", "7", "then"));
-  EXPECT_THAT(tokenize("STRAẞE Straße ΟΔΟΣ οδος Мир ﬁn co\u00adop हिन्दी", {}),
-              ElementsAre("strasse", "strasse", "οδοσ", "οδοσ", "мир", "fin", "coop", "हिन्दी"));
+  EXPECT_THAT(tokenize("STRAẞE ΟΔΟΣ Мир ﬁn Ｗide co\u00adop\u200e", {}),
+              ElementsAre("straße", "οδος", "мир", "fin", "wide", "coop"));
+}
+
+TEST(Tokenize, KeepsTheSpelling) {
+  for (const char* word : {"maße", "λόγος", "می\u200cروم", "ශ්\u200dරී", "हिन्दी", "น้ำ", "µm"}) {
+    EXPECT_THAT(tokenize(word, {}), ElementsAre(word));
+  }
+}
+
+TEST(Fold, JoinsTheSpellingsOfAWordAndLeavesSymbols) {
+  EXPECT_THAT(
+      (Tokens{fold("Queen"), fold("Straße"), fold("λόγος"), fold("a\u200cb"), fold("…"), fold("\xe9")}),
+      ElementsAre("queen", "strasse", "λόγοσ", "ab", "…", "\xe9"));
 }
 
 TEST(Tokenize, SplitsScriptsThatWriteNoSpaces) {
@@ -150,6 +162,40 @@ TEST_F(Files, OtherEncodingsMustBeNamed) {
   EXPECT_THAT(refusal("ok\n" + gb18030), AllOf(HasSubstr("line 2"), HasSubstr("--encoding")));
   EXPECT_THAT(read(gb18030, "GB18030"), ElementsAre("我们", "喜欢", "\n"));
   EXPECT_THAT(refusal(gb18030, "klingon"), HasSubstr("klingon is unknown"));
+}
+
+TEST_F(Files, AMissingByteOrderIsFoundOrAskedFor) {
+  for (const bool big_endian : {false, true}) {
+    EXPECT_THAT(read(utf16(u"Привет мир", big_endian), "utf-16"), ElementsAre("привет", "мир", "\n"));
+    EXPECT_THAT(refusal(utf16(u"音乐", big_endian), "ucs-2"), HasSubstr("UTF-16LE or UTF-16BE"));
+  }
+  EXPECT_THAT(read("a\0\0\0 \0\0\0b\0\0\0"s, "utf32"), ElementsAre("a", "b", "\n"));
+  EXPECT_THAT(read(utf16(u"音乐", false), "utf-16le"), ElementsAre("音乐", "\n"));
+  EXPECT_THAT(refusal(utf16(u"a b", false), "utf-16be"), HasSubstr("is UTF-16LE"));
+}
+
+TEST_F(Files, AGuessedEncodingMustHoldToTheEnd) {
+  const std::string western = "it\x92s Bob\x92s caf\xe9\n";
+  // UTF-8, Shift-JIS (katakana, hiragana and kanji) and Windows-1251.
+  for (const char* word :
+       {"café", "“", "\x83\x65\x83\x58", "\x82\xb7\x82\xb5", "\x93\xfa\x96{", "\xe2\xee\xe4\xe0"}) {
+    EXPECT_THAT(refusal(western + word), AllOf(HasSubstr("line 2"), HasSubstr("--encoding"))) << word;
+    EXPECT_THAT(refusal(western + repeat("plain\n", 50'000) + word),
+                AllOf(HasSubstr("line 1,"), HasSubstr("line 50002")));
+  }
+  EXPECT_THAT(refusal("a \x83\x65\x83\x58\x83\x67 in English"), HasSubstr("--encoding"));
+  EXPECT_EQ(read(western + "\x84Spa\xdf\x93").at(4), "spaß");
+}
+
+TEST_F(Files, DamageIsReplacedAndCountedOnRequest) {
+  const std::string damaged = "ми\xd1\n" + repeat("мир\n", 50'000) + "да\xd0";
+  EXPECT_THAT(refusal(damaged), AllOf(HasSubstr("line 1."), HasSubstr("--errors replace")));
+  Vocabulary seen;
+  testing::internal::CaptureStderr();
+  read_tokens({save(damaged)}, {.replace_errors = true}, [&](std::string_view token) { seen.add(token); });
+  EXPECT_THAT(testing::internal::GetCapturedStderr(), HasSubstr("replaced: 2."));
+  EXPECT_THAT(seen.words(), ElementsAre("ми", "\n", "мир", "да"));
+  EXPECT_THAT(seen.counts(), ElementsAre(1, 50'002, 50'000, 1));
 }
 
 TEST_F(Files, DamagedFilesAreRefused) {

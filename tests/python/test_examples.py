@@ -67,6 +67,13 @@ def test_a_stored_checkpoint_resumes(text):
     assert ours < 0.9 * unigram
 
 
+def test_a_stored_checkpoint_folds_its_text(text):
+    resume = [PROGRAM, text, "--resume", ROOT / "tests/data/checkpoints/0.1/language_model.pt", "--epochs", 0]
+    expected = perplexities(run(*resume))
+    text.write_text(text.read_text(encoding="utf-8").replace("ss", "ß").replace("th", "t\u200ch"), encoding="utf-8")
+    assert perplexities(run(*resume)) == expected
+
+
 def test_bad_input_ends_with_its_cause(text, tmp_path):
     (tmp_path / "short.txt").write_text("Too short.")
     for arguments, message in [

@@ -123,6 +123,73 @@ def test_neighbours_and_scores_equal_numpy(tmp_path):
     assert '"none" is not in the vocabulary' in result.stderr
 
 
+def test_a_name_in_gz_is_gzipped_and_loads_from_a_pipe(folder):
+    for name, flags in (("vectors.txt", []), ("vectors.bin", ["--binary"])):
+        run(folder, "--load", name, "--output", "out.gz", *flags)
+        assert gzip.decompress((folder / "out.gz").read_bytes()) == (folder / name).read_bytes()
+        with subprocess.Popen(["cat", folder / "out.gz"], stdout=subprocess.PIPE) as cat:
+            run(folder, "--load", "/dev/stdin", "--output", "out", stdin=cat.stdout)
+        assert (folder / "out").read_bytes() == (folder / "vectors.txt").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        (b"7 1 0\nb_c 0.5 -2\n", "no header"),
+        (b"\xef\xbb\xbf2 2\r\n7\t1.0\t1e-60 \r\n\r\nb_c  5e-1 -2", ""),
+        (b"2 2\n7 1 0\nb c 0.5 -2\n", 'underscores: 1, such as "b c"'),
+        (b"3 2\n7 1 0\n7 3 3\nb_c 0.5 -2\n", 'first vector: 1, such as "7"'),
+        (b"2 2\n7 " + np.float32([1, 0]).tobytes() + b"b_c " + np.float32([0.5, -2]).tobytes(), ""),
+    ],
+)
+def test_vectors_load_as_they_are_published(tmp_path, content, note):
+    (tmp_path / "in").write_bytes(content)
+    stderr = run(tmp_path, "--load", "in", "--output", "out").stderr
+    assert (tmp_path / "out").read_text() == "2 2\n7 1 0\nb_c 0.5 -2\n"
+    assert note in stderr if note else not stderr
+
+
+@pytest.mark.parametrize("row", ["b 1", "b 1 2 3", "b 1 nan", "b 1 1e60"])
+def test_a_row_of_other_numbers_is_refused(tmp_path, row):
+    (tmp_path / "in").write_text(f"a 1 2\n{row}\nc 3 4\n")
+    assert "damaged after 1 words" in run(tmp_path, "--load", "in", succeeds=False).stderr
+
+
+@pytest.mark.parametrize(
+    "pairs",
+    [
+        "Word 1,Word 2,Human (mean)\na,b,8.5\na,c,2\nb,c,1.25\n",
+        '"a", "b", "8,5"\n"a", "c", 2\n,,\nb, c, 1.25,\n',
+        "sep=;\nx;y;z\na;b;8,5\na;c;2\nb;c;1,25\n",
+    ],
+)
+def test_pairs_may_be_csv(tmp_path, pairs):
+    (tmp_path / "vectors").write_text("a 1 0\nb 1 1\nc 0 -1\n")
+    (tmp_path / "pairs").write_text(pairs)
+    assert "correlation 1.0000 on 3 of 3" in run(tmp_path, "--load", "vectors", "--pairs", "pairs").stdout
+
+
+def test_scores_ignore_case_as_gensim_does(tmp_path):
+    models = pytest.importorskip("gensim.models")
+    generator = np.random.default_rng(0)
+    words = [f"word{i}" for i in range(12)]
+    spellings = generator.permutation([*map(str.title, words), *words[:4]]).tolist()
+    model = models.KeyedVectors(4)
+    model.add_vectors(spellings, generator.normal(size=(16, 4)))
+    model.save_word2vec_format(tmp_path / "vectors")
+    lines = [generator.choice(words, 4, replace=False) for _ in range(400)]
+    (tmp_path / "analogies").write_text(": all\n" + "\n".join(map(" ".join, lines)))
+    (tmp_path / "pairs").write_text("".join(f"word0\t{word}\t{generator.random()}\n" for word in words[1:]))
+    stdout = run(tmp_path, "--load", "vectors", "--analogies", "analogies", "--pairs", "pairs").stdout
+    assert f"accuracy {model.evaluate_word_analogies(tmp_path / 'analogies')[0]:.2%} on 400" in stdout
+    assert f"correlation {model.evaluate_word_pairs(tmp_path / 'pairs')[1][0]:.4f} on 11" in stdout
+
+
+def test_the_original_flags_get_a_note_on_how_the_text_is_split(folder):
+    assert "--tokenize whitespace" in run(folder, "-train", "text", "-iter", "1").stderr
+    assert "--tokenize" not in run(folder, "-train", "text", "-iter", "1", "--tokenize", "words").stderr
+
+
 def test_without_arguments_it_learns_from_the_bundled_text(tmp_path):
     result = run(tmp_path)
     assert re.search(r"^morning: .*\bevening\b", result.stdout, re.MULTILINE)
@@ -136,6 +203,7 @@ def test_without_arguments_it_learns_from_the_bundled_text(tmp_path):
         ("--train vectors.bin", "binary"),
         ("--train text --min-count 9999", "no word occurs 9999 times"),
         ("--train text --output none/out", "none/out cannot be written"),
+        ("--train text --output out.bz2", "only compression is gzip"),
         ("--train text --output ./text", "named twice"),
         ("--train text --analogies vocab", "must hold four words"),
         ("--train text --pairs text", "two words and a number"),
