@@ -27,11 +27,18 @@ string(REGEX MATCH "^[0-9]+\\.[0-9]+" SAMPLED_TORCH_SERIES "${LibTorch_VERSION}"
 include(SampledCuda)
 
 # at::parallel_for silently runs on one thread in code that is compiled without OpenMP. It must also share LibTorch's
-# threads, so the runtime to link is LibTorch's own, if it brings one.
-find_package(OpenMP REQUIRED COMPONENTS CXX)
-file(GLOB SAMPLED_OPENMP_RUNTIME "${LibTorch_LIBRARY_DIR}/libgomp*")
-if(NOT SAMPLED_OPENMP_RUNTIME)
-  set(SAMPLED_OPENMP_RUNTIME OpenMP::OpenMP_CXX)
+# threads, so the runtime to link is LibTorch's own, if it brings one. That is GCC's, which Clang's code cannot call.
+add_library(sampled_threads INTERFACE)
+if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+  find_package(OpenMP REQUIRED COMPONENTS CXX)
+  target_compile_options(sampled_threads INTERFACE "$<$<COMPILE_LANGUAGE:CXX>:${OpenMP_CXX_FLAGS}>")
+  file(GLOB SAMPLED_OPENMP_RUNTIME "${LibTorch_LIBRARY_DIR}/libgomp*")
+  if(NOT SAMPLED_OPENMP_RUNTIME)
+    set(SAMPLED_OPENMP_RUNTIME OpenMP::OpenMP_CXX)
+  endif()
+else()
+  target_compile_options(sampled_threads INTERFACE
+                         "$<$<COMPILE_LANGUAGE:CXX>:-include${PROJECT_SOURCE_DIR}/csrc/common/torch_threads.h>")
 endif()
 
 add_subdirectory(csrc)

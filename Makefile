@@ -20,6 +20,7 @@ CXX_SOURCES = $$(find benchmarks csrc examples tests -name '*.cpp' -o -name '*.h
 SAMPLED_CUDA ?= $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo AUTO || echo OFF)
 
 .PHONY: all package cuda example test test-kernels test-install bench lint format sanitize clean
+.PHONY: wheel test-clang test-aarch64
 
 all: package
 	cmake --build build -j $(JOBS)
@@ -84,6 +85,25 @@ test-kernels: package
 	cmake --build build -j $(JOBS) --target cuda_on_host
 	$(BIN)/python -m pytest --portable $(OP_TESTS) tests/python/test_errors.py
 	$(BIN)/python -m pytest --cuda-on-host $(OP_TESTS)
+
+# $(call test_build,NAME,OPTIONS) builds the library in build/NAME, where a warning is an error, and runs the C++ tests.
+test_build = cmake -S . -B build/$(1) -G Ninja -DSAMPLED_CUDA=OFF -DSAMPLED_BUILD_TESTS=ON -DCMAKE_CXX_FLAGS=-Werror $(2) && \
+  cmake --build build/$(1) -j $(JOBS) && ctest --test-dir build/$(1) --output-on-failure
+
+test-clang: | .venv/installed
+	scripts/system-packages clang-19
+	$(call test_build,clang,-DCMAKE_CXX_COMPILER=clang++-19 -DPython_EXECUTABLE=$(BIN)/python)
+
+test-aarch64: build/aarch64/site
+	scripts/system-packages g++-aarch64-linux-gnu qemu-user googletest
+	$(call test_build,aarch64,--toolchain cmake/aarch64.cmake -DLibTorch_ROOT=$(CURDIR)/$</torch \
+	  -DSAMPLED_GTEST_SOURCE=/usr/src/googletest)
+
+# The aarch64 wheels of .venv's torch, and of the two CUDA libraries that its CPU library loads.
+build/aarch64/site: | .venv/installed
+	$(BIN)/python -m pip install --no-deps --no-compile --target $@ \
+	  $(addprefix --platform manylinux_2_,$(addsuffix _aarch64,17 25 28)) --platform manylinux2014_aarch64 \
+	  $$($(BIN)/python -m pip list --format freeze | grep -E '^(torch|nvidia.cuda.(cupti|runtime))==' | cut -d+ -f1)
 
 clean:
 	rm -rf build build-wheel $(addprefix torch_ext/torch_sampled/,*.so _version.py include lib)

@@ -4,7 +4,7 @@ function(sampled_add_objects name)
   target_include_directories(${name} PRIVATE "${PROJECT_SOURCE_DIR}/csrc" "${PROJECT_SOURCE_DIR}/csrc/include")
   # Without this, ATen's utility headers include every op.
   target_compile_definitions(${name} PRIVATE AT_PER_OPERATOR_HEADERS)
-  target_link_libraries(${name} PRIVATE LibTorch::cpu OpenMP::OpenMP_CXX)
+  target_link_libraries(${name} PRIVATE LibTorch::cpu sampled_threads)
   set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden
                                            VISIBILITY_INLINES_HIDDEN ON UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 endfunction()
@@ -29,6 +29,7 @@ target_include_directories(sampled PUBLIC "$<BUILD_INTERFACE:${CMAKE_CURRENT_SOU
 target_link_libraries(sampled PUBLIC LibTorch::cpu PRIVATE ${SAMPLED_OPENMP_RUNTIME})
 set_target_properties(sampled PROPERTIES INSTALL_RPATH "${LibTorch_LIBRARY_DIR}")
 add_subdirectory(cuda)
+add_subdirectory(word2vec)
 
 include(CMakePackageConfigHelpers)
 set(config_dir lib/cmake/TorchSampled)

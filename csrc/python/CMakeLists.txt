@@ -4,8 +4,9 @@ find_library(LibTorch_PYTHON_LIBRARY torch_python HINTS "${LibTorch_LIBRARY_DIR}
 Python_add_library(_C MODULE WITH_SOABI
   module.cpp
   monte_carlo.cpp
+  word2vec.cpp
 )
-target_link_libraries(_C PRIVATE sampled "${LibTorch_PYTHON_LIBRARY}")
+target_link_libraries(_C PRIVATE sampled sampled_word2vec "${LibTorch_PYTHON_LIBRARY}")
 target_compile_options(_C PRIVATE ${SAMPLED_GLUE_OPTIONS})
 set_target_properties(_C PROPERTIES UNITY_BUILD ON CXX_VISIBILITY_PRESET hidden INSTALL_RPATH "$ORIGIN/lib")
 

@@ -1,5 +1,3 @@
-find_package(Threads REQUIRED)
-
-add_executable(word2vec corpus.cpp evaluate.cpp main.cpp questions.cpp train.cpp vectors.cpp windows.cpp)
-target_link_libraries(word2vec PRIVATE sampled::sampled sampled_text CLI11::CLI11 Threads::Threads)
+add_executable(word2vec evaluate.cpp main.cpp questions.cpp vectors.cpp)
+target_link_libraries(word2vec PRIVATE sampled_word2vec sampled_text CLI11::CLI11)
 set_source_files_properties(main.cpp PROPERTIES COMPILE_OPTIONS "${SAMPLED_GLUE_OPTIONS}")

@@ -1,5 +1,7 @@
 // Trains word vectors by skip-gram or CBOW with negative sampling. docs/word2vec.md is the manual.
+#include <ATen/Parallel.h>
 #include <sched.h>
+#include <unistd.h>
 
 #include <CLI/CLI.hpp>
 #include <algorithm>
@@ -133,13 +135,39 @@ void save(const std::string& path, const std::function<void(std::ostream&)>& wri
   }
 }
 
+// Fills the corpus, and returns the words that it keeps.
+text::Vocabulary read_text(const Arguments& arguments, Corpus& corpus) {
+  constexpr std::int64_t kWordsPerReport = 50'000'000;
+  text::Vocabulary vocabulary;
+  text::read_tokens(arguments.train, arguments.reading, [&](std::string_view token) {
+    const bool is_word = token != text::kLineEnd;
+    corpus.add(is_word ? vocabulary.add(token) : Corpus::kLineEnd);
+    if (is_word && corpus.num_words() % kWordsPerReport == 0) {
+      std::cerr << "reading: " << corpus.num_words() << " words so far\n";
+    }
+  });
+  if (const std::int64_t top_count = std::ranges::max(vocabulary.counts()); top_count < arguments.min_count) {
+    throw std::runtime_error("no word occurs " + std::to_string(arguments.min_count) +
+                             " times; the highest count is " + std::to_string(top_count) +
+                             ". Lower --min-count, or give more text.");
+  }
+  static_assert(text::Vocabulary::kMissing == Corpus::kDropped);
+  corpus.keep(vocabulary.sort(arguments.min_count));
+  return vocabulary;
+}
+
 Vectors train_on_text(const Arguments& arguments) {
-  const Corpus corpus(arguments.train, arguments.reading, arguments.min_count);
-  std::cerr << corpus.num_words() << " words, " << corpus.vocabulary().size() << " in the vocabulary\n";
+  Corpus corpus;
+  text::Vocabulary vocabulary = read_text(arguments, corpus);
+  std::cerr << corpus.num_words() << " words, " << vocabulary.size() << " in the vocabulary\n";
   if (arguments.output.empty()) {
     std::cerr << "note: without --output, the vectors are not saved.\n";
   }
-  return train(corpus, arguments.training);
+  const at::Tensor table = train(corpus, arguments.training, isatty(STDERR_FILENO) != 0,
+                                 [](const std::string& report) { std::cerr << report; });
+  const float* values = table.const_data_ptr<float>();
+  return {
+      .vocabulary = std::move(vocabulary), .dim = table.size(1), .values = {values, values + table.numel()}};
 }
 
 bool run(Arguments arguments) {
@@ -164,6 +192,7 @@ bool run(Arguments arguments) {
     return true;
   }
 
+  at::set_num_threads(arguments.training.threads);
   const Evaluator evaluator(std::move(vectors));
   bool all_found = true;
   for (const std::string& word : arguments.neighbours) {

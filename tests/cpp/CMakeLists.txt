@@ -1,4 +1,9 @@
-find_package(GTest REQUIRED)
+if(SAMPLED_GTEST_SOURCE)  # For a target that the system's GoogleTest was not built for.
+  set(INSTALL_GTEST OFF)
+  add_subdirectory("${SAMPLED_GTEST_SOURCE}" googletest EXCLUDE_FROM_ALL)
+else()
+  find_package(GTest REQUIRED)
+endif()
 
 function(sampled_add_test name)
   add_executable(${name} ${ARGN})

@@ -2,7 +2,7 @@
 
 from pathlib import Path as _Path
 
-from torch_sampled import distributed, functional, hf, monte_carlo, optim
+from torch_sampled import distributed, functional, hf, monte_carlo, optim, word2vec
 from torch_sampled._extension import version as __version__
 from torch_sampled._layers.base import SampledLoss
 from torch_sampled._layers.importance import ImportanceSampledLoss
@@ -46,6 +46,7 @@ __all__ = [
     "monte_carlo",
     "optim",
     "release_scratch",
+    "word2vec",
 ]
 
 # Pickles name a class by its module, so they must name the public one.

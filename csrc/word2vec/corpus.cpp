@@ -6,15 +6,12 @@
 #include <cerrno>
 #include <cstdlib>
 #include <cstring>
-#include <iostream>
 #include <stdexcept>
+#include <string>
+#include <utility>
 
 namespace word2vec {
 namespace {
-
-namespace text = sampled::text;
-
-constexpr std::int64_t kWordsPerReport = 50'000'000;
 
 std::string temporary_folder() {
   const char* folder = std::getenv("TMPDIR");
@@ -41,34 +38,40 @@ std::FILE* open_nameless_file() {
 
 }  // namespace
 
-Corpus::Corpus(const std::vector<std::string>& paths, const text::ReadOptions& options,
-               std::int64_t min_count)
-    : file_(open_nameless_file(), std::fclose) {
-  std::vector<std::int32_t> ids;
-  const auto flush = [&] {
-    check_io(std::fwrite(ids.data(), sizeof(std::int32_t), ids.size(), file_.get()) == ids.size());
-    size_ += std::ssize(ids);
-    ids.clear();
-  };
-  text::read_tokens(paths, options, [&](std::string_view token) {
-    if (ids.size() == kChunkSize) {
-      flush();
+Corpus::Corpus() : file_(open_nameless_file(), std::fclose) {}
+
+void Corpus::add(std::int32_t id) {
+  if (id != kLineEnd) {
+    if (id == std::ssize(counts_)) {
+      counts_.push_back(0);
     }
-    const bool is_word = token != text::kLineEnd;
-    ids.push_back(is_word ? vocabulary_.add(token) : kLineEnd);
-    if (is_word && ++num_words_ % kWordsPerReport == 0) {
-      std::cerr << "reading: " << num_words_ << " words so far\n";
-    }
-  });
+    ++counts_.at(id);
+    ++num_words_;
+  }
+  unwritten_.push_back(id);
+  if (unwritten_.size() == kChunkSize) {
+    flush();
+  }
+}
+
+void Corpus::flush() {
+  check_io(std::fwrite(unwritten_.data(), sizeof(std::int32_t), unwritten_.size(), file_.get()) ==
+           unwritten_.size());
+  size_ += std::ssize(unwritten_);
+  unwritten_.clear();
+}
+
+void Corpus::keep(std::vector<std::int32_t> final_ids) {
   flush();
   check_io(std::fflush(file_.get()) == 0);
-
-  const std::int64_t top_count = std::ranges::max(vocabulary_.counts());
-  if (top_count < min_count) {
-    throw std::runtime_error("no word occurs " + std::to_string(min_count) + " times; the highest count is " +
-                             std::to_string(top_count) + ". Lower --min-count, or give more text.");
+  final_ids_ = std::move(final_ids);
+  std::vector<std::int64_t> kept(std::ssize(final_ids_) - std::ranges::count(final_ids_, kDropped));
+  for (std::size_t id = 0; id < counts_.size(); ++id) {
+    if (final_ids_.at(id) != kDropped) {
+      kept.at(final_ids_[id]) = counts_[id];
+    }
   }
-  final_ids_ = vocabulary_.sort(min_count);
+  counts_ = std::move(kept);
 }
 
 std::vector<std::int32_t> Corpus::read_chunk(std::int64_t chunk) const {

@@ -2,12 +2,13 @@
 
 #include <ATen/CPUGeneratorImpl.h>
 #include <ATen/Parallel.h>
+#include <ATen/core/dispatch/Dispatcher.h>
 #include <ATen/ops/empty.h>
 #include <ATen/ops/from_blob.h>
 #include <ATen/ops/tensor.h>
+#include <c10/util/ScopeExit.h>
 #include <sampled/sampling.h>
 #include <sampled/sgd.h>
-#include <sys/mman.h>
 
 #include <algorithm>
 #include <atomic>
@@ -27,12 +28,11 @@ namespace {
 // Zeros, in rows of whole cache lines. The extra columns are zero in both tables, so they get no gradient.
 at::Tensor make_table(int64_t words, int64_t size) {
   at::Tensor table = at::empty({words, (size + 15) / 16 * 16}, at::kFloat);
-#ifdef MADV_HUGEPAGE
   // Rows are visited at random, and on small pages most visits would miss the TLB.
-  char* start = static_cast<char*>(table.data_ptr());
-  const size_t into_page = reinterpret_cast<uintptr_t>(start) % getpagesize();
-  madvise(start - into_page, table.nbytes() + into_page, MADV_HUGEPAGE);
-#endif
+  c10::Dispatcher::singleton()
+      .findSchemaOrThrow("sampled::_prefer_huge_pages", "")
+      .typed<void(const at::Tensor&)>()
+      .call(table);
   return table.zero_();
 }
 
@@ -101,18 +101,20 @@ class Trainer {
         options_(options),
         random_(options.seed),
         schedule_(corpus.num_chunks(), options.iter, random_()),
-        window_maker_(corpus.vocabulary().counts(), options.sample, options.window),
-        input_(make_table(corpus.vocabulary().size(), options.size)),
-        output_(make_table(corpus.vocabulary().size(), options.size)) {
-    std::tie(alias_, log_probs_) = sampled::alias_table(at::tensor(corpus.vocabulary().counts()));
+        window_maker_(corpus.counts(), options.sample, options.window),
+        input_(make_table(std::ssize(corpus.counts()), options.size)),
+        output_(make_table(std::ssize(corpus.counts()), options.size)) {
+    std::tie(alias_, log_probs_) = sampled::alias_table(at::tensor(corpus.counts()));
     const double bound = 0.5 / static_cast<double>(options.size);
     input_.narrow(1, 0, options.size).uniform_(-bound, bound, at::detail::createCPUGenerator(random_()));
   }
 
-  Vectors run() {
-    const Progress progress(static_cast<double>(corpus_.num_words()) * options_.iter);
+  at::Tensor run(bool terminal, const Show& show) {
+    Progress progress(static_cast<double>(corpus_.num_words()) * options_.iter, terminal);
     std::vector<std::future<void>> workers;
     workers.reserve(options_.threads);
+    // On an exception, the futures wait for their workers.
+    const auto stop = c10::make_scope_exit([this] { schedule_.stop(); });
     for (int i = 0; i < options_.threads; ++i) {
       workers.push_back(std::async(std::launch::async, [this, seed = random_()] {
         try {
@@ -124,25 +126,19 @@ class Trainer {
       }));
     }
     for (std::future<void>& worker : workers) {
-      while (worker.wait_for(progress.interval()) == std::future_status::timeout) {
-        progress.update(schedule_.fraction_done(), schedule_.loss());
+      while (worker.wait_for(std::chrono::milliseconds(250)) == std::future_status::timeout) {
+        show(progress.update(schedule_.fraction_done(), schedule_.loss()));
       }
       worker.get();
     }
     if (std::isnan(schedule_.loss())) {
       throw std::runtime_error(
-          "nothing was trained, because no line kept two words. Put a sentence or paragraph on each line, or "
-          "try "
-          "--sample 0 and a lower --min-count.");
+          "nothing was trained, because no sentence or line kept two words. Give longer ones, or try a "
+          "sample of 0 and a lower minimum count.");
     }
-    progress.finish(schedule_.loss());
-
+    show(progress.finish(schedule_.loss()));
     output_.reset();
-    Vectors vectors{.vocabulary = corpus_.vocabulary(), .dim = options_.size, .values = {}};
-    vectors.values.resize(input_.size(0) * options_.size);
-    at::from_blob(vectors.values.data(), {input_.size(0), options_.size})
-        .copy_(input_.narrow(1, 0, options_.size));
-    return vectors;
+    return input_.narrow(1, 0, options_.size).contiguous();
   }
 
  private:
@@ -170,7 +166,7 @@ class Trainer {
           sampled::negative_sampling_sgd_(input_, output_, context, target, samples, lr, step).item<double>();
       schedule_.record(loss, options_.cbow ? rows : windows.num_pairs);
       if (const double recent = schedule_.loss(); std::isnan(recent) || recent > hopeless_loss) {
-        throw std::runtime_error("training diverged. Lower --alpha.");
+        throw std::runtime_error("training diverged. Lower the learning rate, alpha.");
       }
     }
   }
@@ -188,12 +184,12 @@ class Trainer {
 
 }  // namespace
 
-Vectors train(const Corpus& corpus, const TrainOptions& options) try {
+at::Tensor train(const Corpus& corpus, const TrainOptions& options, bool terminal, const Show& show) try {
   // Each worker prepares its own rows and runs the ops on one thread, so that none ever waits for another.
+  const auto restore =
+      c10::make_scope_exit([threads = at::get_num_threads()] { at::set_num_threads(threads); });
   at::set_num_threads(1);
-  Vectors vectors = Trainer(corpus, options).run();
-  at::set_num_threads(options.threads);
-  return vectors;
+  return Trainer(corpus, options).run(terminal, show);
 } catch (const c10::Error& error) {
   throw std::runtime_error(error.what_without_backtrace());
 }
