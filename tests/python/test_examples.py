@@ -1,8 +1,6 @@
-"""The language-model and recommender examples, run as a user runs them."""
+"""The language-model examples, run as a user runs them."""
 
-import codecs
 import re
-import runpy
 import sys
 
 import pytest
@@ -10,7 +8,6 @@ from programs import ROOT, run
 
 PROGRAM = ROOT / "build/examples/language_model"
 QUICK = ["--embedding", 16, "--hidden", 16, "--batch", 256, "--no-compare", "--threads", 1]
-read_histories = runpy.run_path(str(ROOT / "examples/recommender/histories.py"))["read_histories"]
 
 
 def perplexities(output):
@@ -98,48 +95,3 @@ def test_the_tied_gru_learns_and_plots(tmp_path):
     assert len(perplexities) == 2
     assert all(float(last) < 0.9 * float(first) for last, first in perplexities)
     assert (tmp_path / "tied_gru.png").stat().st_size > 5000
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        b"1 5 6 7\n2 7 5 8 6\n",
-        b"# Two users\n#1 5,6,7\n#2 7,5,8,6\n",
-        b"sep=,\nPurchases,,\nuser,first,second\n1,5,6,7\n2,7,5,8,6\n",
-        b"1,5,6,7,NaN\n2,7,5,8,6.0\n",
-        b"1;5,6,7\n2;7,5,8,6\n",
-        b"user,items\r\n1,5,6,7,\r\n\r\n2,7,5,8,6\r\n",
-        codecs.BOM_UTF8 + b"1\t5\t6\t7\r2\t7\t5\t8\t6",
-        'user_id;history\nann;"café b c"\nbob;"c cafe\u0301 d b"\n'.encode("utf-16"),
-        b'A1,"x, 1",y,z\nB2,z,"x, 1",w,y\nC3,y\n',
-    ],
-)
-def test_histories_in_every_form_read_alike(content, tmp_path):
-    (tmp_path / "file").write_bytes(content)
-    assert read_histories(tmp_path / "file") == ([[0, 1, 2], [2, 0, 3, 1]], 4)
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (b"", "no user"),
-        (b"1,5,6,7\n,5,6,7,8\n", "items but no user"),
-        (b"1 caf\xe9 2 3", "--encoding"),
-        (b"1\0 \0", "binary"),
-        (b"1,5,4,99\n1,6,3,98\n", "two lines"),
-    ],
-)
-def test_unreadable_histories_name_the_cause(content, message, tmp_path):
-    (tmp_path / "file").write_bytes(content)
-    with pytest.raises(ValueError, match=message):
-        read_histories(tmp_path / "file")
-
-
-def test_the_recommender_learns_which_item_follows(tmp_path):
-    lines = [" ".join(map(str, [user, *((user * 7 + i) % 300 for i in range(6))])) for user in range(600)]
-    (tmp_path / "file").write_text("\n".join(lines))
-    output = run(
-        sys.executable, ROOT / "examples/recommender/train.py", tmp_path / "file", "--negatives", "full", "mixed"
-    )
-    recalls = [float(line.split()[1]) for line in output.splitlines()[-2:]]
-    assert min(recalls) > 0.9

@@ -1,4 +1,6 @@
-"""The library's ops as typed functions. Each is also ``torch.ops.sampled.NAME`` and, in C++, ``sampled::NAME``.
+"""The library's ops as typed functions.
+
+All but ``two_tower_loss`` are also ``torch.ops.sampled.NAME`` and, in C++, ``sampled::NAME``.
 
 A class's score is ``s(c) = input . weight[c] / temperature + bias[c]``, and its corrected score is
 ``z(c) = s(c) - log Q(c)``, where Q(c) is the expected count of c in a group's draw. The losses share their arguments:
@@ -34,6 +36,7 @@ from torch_sampled.functional._losses import (
 from torch_sampled.functional._sampling import alias_table, sample_log_uniform, sample_uniform, sample_unigram
 from torch_sampled.functional._scores import importance_weights, sample_diagnostics, sampled_scores
 from torch_sampled.functional._sgd import negative_sampling_sgd_
+from torch_sampled.functional._towers import two_tower_loss
 
 __all__ = [
     "alias_table",
@@ -51,4 +54,5 @@ __all__ = [
     "sampled_softmax_loss",
     "target_rank",
     "topk",
+    "two_tower_loss",
 ]
