@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_sampled as ts
-from torch_sampled.distributed import ShardedSampledSoftmaxLoss, load_checkpoint, save_checkpoint
+from torch_sampled.distributed import ShardedSampledSoftmaxLoss, load_checkpoint, save_checkpoint, sparse_allreduce_hook
 
 CONTEXT, FEATURES, BATCH, HELD_OUT = 3, 64, 1024, 4096
 
@@ -45,6 +45,7 @@ def train(args: argparse.Namespace, rank: int, ranks: int) -> None:
     head = ShardedSampledSoftmaxLoss(FEATURES, counts.tensor_split(ranks)[rank], num_samples=128, power=1.0)
     model = nn.ModuleDict({"trunk": trunk, "head": head})
     replicated = DistributedDataParallel(trunk)
+    replicated.register_comm_hook(None, sparse_allreduce_hook)  # NCCL needs it for the embedding.
     optimizer = ts.optim.LazyAdam(model.parameters(), lr=0.01)
 
     def report(step: int) -> None:

@@ -13,6 +13,7 @@ import torch.distributed.checkpoint as dcp
 from processes import run, run_all
 from test_checkpoints import OPTIMIZERS, STORED
 from torch import nn
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.distributed.checkpoint import state_dict as states
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
@@ -27,6 +28,7 @@ from torch_sampled.optim import LazyAdagrad, LazyAdam
 CLASSES = 21  # Two ranks get different numbers of rows.
 ROWWISE = partial(LazyAdagrad, rowwise=True)
 FULL = states.StateDictOptions(full_state_dict=True)
+FROM_RANK_0 = states.StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
 
 
 class Model(nn.Module):
@@ -109,6 +111,16 @@ def trains(rank):
         assert model.head.temperature != 2
 
 
+def accumulates(rank):
+    for tie, units in (False, ["head"]), (True, ["embedding"]):
+        model, reference = pair(tie=tie, units=units)
+        model.set_requires_gradient_sync(False)
+        model(*list(batches(3))[rank]).backward()
+        (sum(reference(*batch) for batch in batches(3)) / 2).backward()
+        model.set_requires_gradient_sync(True)
+        backward(model, reference, 0)
+
+
 def draws_and_learns_with_every_sampler(rank):
     input, target, context = (part.chunk(2)[rank] for part in make_batch())
     for name in [*SAMPLERS, "ess_rule"]:
@@ -141,11 +153,11 @@ def clips(rank):
 
 
 def mixes_precisions(rank):
-    reference = Model(tie=False)
     policy = MixedPrecisionPolicy(param_dtype=torch.bfloat16, reduce_dtype=torch.float32)
-    for units in ([], ["head"]):
+    for tie, units in (False, []), (False, ["head"]), (True, ["embedding"]):
+        reference = Model(tie=tie)
         model = shard(copy.deepcopy(reference), units, mp_policy=policy)
-        backward(model, copy.deepcopy(reference), 0, rtol=0.05, atol=0.02)
+        backward(model, reference, 0, rtol=0.05, atol=0.02)
     # Steps far below the spacing of bfloat16 still add up.
     table = shard(nn.Embedding.from_pretrained(torch.ones(101, 50, dtype=torch.bfloat16), freeze=False))
     optimizer, table.weight.grad = LazyAdam(table.parameters(), 1e-4), torch.ones_like(table.weight)
@@ -164,7 +176,8 @@ def predicts_outside_forward(rank):
 
     for kind, units in itertools.product(["softmax", "negative"], [[], ["head"]]):
         model, reference = pair(kind, units=units)
-        assert_close(predictions(model.head), predictions(reference.head))
+        with torch.inference_mode():
+            assert_close(predictions(model.head), predictions(reference.head))
         for each in (model, reference):
             each.head.log_prob(input)[:, 0].sum().backward()
         for param in reference.head.parameters():
@@ -201,20 +214,25 @@ def starts_on_the_meta_device(rank):
         assert_same_state(layer, reference)
         assert_close(*(each.eval()(*make_batch()[:2]) for each in (layer, reference)))
 
-    reference = Model().double()
-    with torch.device("meta"):
-        model = shard(Model().double(), ["head"])
-    states.set_model_state_dict(model, copy.deepcopy(reference.state_dict()), options=FULL)
-    train(model, reference, [LazyAdam(each.parameters(), 0.1) for each in (model, reference)])
+    # Without to_empty, the loader assigns new parameters. The wrapper changes the keys.
+    for options in (FULL, FROM_RANK_0):
+        reference = Model().double()
+        reference.head.sampler.counts = torch.rand(CLASSES)
+        with torch.device("meta"):
+            model = Model().double()
+            model.head = checkpoint_wrapper(model.head)
+            shard(model, ["head"])
+        given = copy.deepcopy(reference.state_dict()) if rank == 0 or options is FULL else {}
+        states.set_model_state_dict(model, given, options=options)
+        train(model, reference, [LazyAdam(each.parameters(), 0.1) for each in (model, reference)])
 
 
 def loads_released_checkpoints(rank):
-    options = states.StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
     stored = torch.load(STORED / "0.1" / "python.pt", weights_only=True)
     for name in ("nce", "negative", "softmax", "adaptive_bigram"):
         weights, moments, expected = stored[name]
         layer = on_meta(partial(make_layer, name))
-        states.set_model_state_dict(layer, dict(weights) if rank == 0 else {}, options=options)
+        states.set_model_state_dict(layer, dict(weights) if rank == 0 else {}, options=FROM_RANK_0)
         optimizer = OPTIMIZERS.get(name, LazyAdam)(layer.parameters(), 1.0)
         optimizer.load_state_dict(moments)
         for param in layer.parameters():
@@ -287,6 +305,7 @@ def test_two_ranks_equal_one_process(tmp_path):
     run_all(
         2,
         trains,
+        accumulates,
         draws_and_learns_with_every_sampler,
         clips,
         mixes_precisions,

@@ -129,16 +129,16 @@ def sharded_layers_start_in_a_group_without_the_cpu(rank):
         return ShardedSampledSoftmaxLoss(D, COUNTS.split([5, 10, 15])[rank])
 
     expected = make()
-    with mock.patch.multiple(dist, get_backend_config=lambda _: "cuda:nccl", all_to_all_single=exchange):
-        with PretendedGpu():
-            layer = make()
-            with torch.device("meta"):
-                late = make()
-            late.to_empty(device="cpu")
-            torch.manual_seed(0)
-            late.reset_parameters()
-            with pytest.raises(ValueError, match=r"the layer must be on cuda.*move it"):
-                layer(torch.randn(2, D), torch.arange(2))
+    only_cuda = mock.patch.multiple(dist, get_backend_config=lambda _: "cuda:nccl", all_to_all_single=exchange)
+    with only_cuda, PretendedGpu():
+        layer = make()
+        with torch.device("meta"):
+            late = make()
+        late.to_empty(device="cpu")
+        torch.manual_seed(0)
+        late.reset_parameters()
+        with pytest.raises(ValueError, match=r"the layer must be on cuda.*move it"):
+            layer(torch.randn(2, D), torch.arange(2))
     for each in (layer, late):
         assert each.classes == expected.classes
         assert_close(each.state_dict(), expected.state_dict(), rtol=0, atol=0)

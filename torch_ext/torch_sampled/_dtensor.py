@@ -1,6 +1,6 @@
 """Parameters that ``fully_shard`` has spread over ranks. The ops take plain tensors only.
 
-Each function leaves a plain tensor alone. torch.distributed.tensor is slow to import, so it waits for the first DTensor.
+torch.distributed.tensor is slow to import, so it waits for the first DTensor.
 """
 
 from collections.abc import Callable
@@ -25,20 +25,7 @@ def whole(tensor: Any) -> Any:
         return tensor
     from torch.distributed.tensor import Partial
 
-    ranks = tensor.device_mesh.size()
-    gathered = tensor.full_tensor(grad_placements=[Partial()] * tensor.device_mesh.ndim)
-    return _DivideGradient.apply(gathered, ranks) if gathered.requires_grad else gathered
-
-
-class _DivideGradient(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, tensor: Tensor, divisor: int) -> Tensor:
-        ctx.divisor = divisor
-        return tensor.view_as(tensor)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return grad / ctx.divisor, None
+    return tensor.full_tensor(grad_placements=[Partial("avg")] * tensor.device_mesh.ndim)
 
 
 def replicated(values: Tensor, mesh: Any) -> Tensor:

@@ -33,7 +33,7 @@ def called_from(module: str, function: str) -> bool:
     if torch.compiler.is_compiling():
         return False
     frame = sys._getframe(2)
-    return frame.f_code.co_name == function and frame.f_globals["__name__"].startswith(module)
+    return frame.f_code.co_name == function and frame.f_globals.get("__name__", "").startswith(module)
 
 
 def default_stream() -> int:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor, nn
-from torch.optim.optimizer import Optimizer, register_optimizer_step_pre_hook
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from torch_sampled._dtensor import is_spread, replicated
 from torch_sampled._ops import called_from
@@ -69,7 +69,7 @@ def _watch_optimizers() -> None:
     register_optimizer_step_pre_hook(_replicate_state)
 
 
-def _replicate_state(optimizer: Optimizer, *_: Any) -> None:
+def _replicate_state(optimizer: Any, *_: Any) -> None:
     """set_optimizer_state_dict leaves a scalar's moments plain, and PyTorch's optimizers then cannot step."""
     for param, state in optimizer.state.items():
         if is_spread(param) and param.dim() == 0:

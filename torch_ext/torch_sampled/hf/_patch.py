@@ -90,7 +90,7 @@ class _Forward:
         try:
             for module in earlier:
                 freed = _is_resharded_early(self.model, module)
-                module.forward = functools.partial(_stand_in, counted, module, freed)  # type: ignore[method-assign]
+                module.forward = functools.partial(_stand_in, counted, module, freed)
             yield
         finally:
             for module, forward in earlier.items():
