@@ -43,8 +43,14 @@ test: all
 test-install: package
 	$(BIN)/python -m pytest tests/install
 
+# WHEEL_PYTHON names another Python, whose torch the wheel is for.
+wheel: | .venv/installed
+	scripts/wheel $(or $(WHEEL_PYTHON),$(BIN)/python)
+
 # TENSORFLOW names another Python to take TensorFlow from.
 bench: all
+	if $(BIN)/python -c 'import torch; exit(not torch.cuda.is_available())'; then \
+	  SAMPLED_BENCHMARK_DEVICE=cuda $(BIN)/python benchmarks/compare/gpu.py; fi
 	build/benchmarks/sampled_benchmark --benchmark_min_time=0.3
 	$(BIN)/python benchmarks/compare/run.py build/benchmarks/sampled_benchmark $(if $(TENSORFLOW),--tensorflow $(TENSORFLOW))
 	$(BIN)/python benchmarks/compare/heads.py
@@ -75,16 +81,17 @@ sanitize: | .venv/installed
 # objects it shares.
 cuda: build/build.ninja
 	trap 'cmake -B build -DSAMPLED_CUDA=$(SAMPLED_CUDA) >/dev/null' EXIT; trap exit INT TERM; \
-	  cmake -B build -DSAMPLED_CUDA=ON && cmake --build build -j $(JOBS) --target sampled _C && rm -rf build/cuda && \
+	  cmake -B build -DSAMPLED_CUDA=ON -DCMAKE_CUDA_FLAGS=--keep && \
+	  cmake --build build -j $(JOBS) --target sampled _C && rm -rf build/cuda && \
 	  cmake --install build --prefix build/cuda/torch_sampled >/dev/null
 	cd torch_ext && find torch_sampled -name '*.py' ! -name _version.py | tar cf - -T - | tar xf - -C ../build/cuda
-	PYTHONPATH=build/cuda $(BIN)/python tests/cuda/check_build.py
+	PYTHONPATH=build/cuda $(BIN)/python tests/cuda/check_build.py build/arithmetic*.ptx
 
 # The tests of the ops, on the CPU, through the kernels of other devices.
 test-kernels: package
 	cmake --build build -j $(JOBS) --target cuda_on_host
 	$(BIN)/python -m pytest --portable $(OP_TESTS) tests/python/test_errors.py
-	$(BIN)/python -m pytest --cuda-on-host $(OP_TESTS)
+	$(BIN)/python -m pytest --cuda-on-host $(OP_TESTS) tests/python/test_cuda_on_host.py
 
 # $(call test_build,NAME,OPTIONS) builds the library in build/NAME, where a warning is an error, and runs the C++ tests.
 test_build = cmake -S . -B build/$(1) -G Ninja -DSAMPLED_CUDA=OFF -DSAMPLED_BUILD_TESTS=ON -DCMAKE_CXX_FLAGS=-Werror $(2) && \

@@ -166,6 +166,7 @@ Tensor checked_target(const Tensor& target, const Tensor& log_q, int64_t ignore_
 TORCH_LIBRARY_IMPL(sampled, CPU, m) {
   m.impl("_alias_table", &alias_table);
   ops::implement<ops::DrawCall<>, draw>(m);
+  ops::implement<ops::UniqueDrawCall<>, draw>(m);
   m.impl("_checked_target", &checked_target);
 }
 

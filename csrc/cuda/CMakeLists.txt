@@ -1,5 +1,5 @@
-# The ops need no CUDA header, so the tests can link them to a loop on the host in place of the device.
-sampled_add_glue(sampled_cuda_ops losses.cpp sampling.cpp updates.cpp)
+# The ops need no CUDA header, so the tests can link them to the host in place of the device.
+sampled_add_glue(sampled_cuda_ops losses.cpp sampling.cpp trust.cpp updates.cpp)
 set_target_properties(sampled_cuda_ops PROPERTIES EXCLUDE_FROM_ALL ON)
 
 if(NOT SAMPLED_WITH_CUDA)

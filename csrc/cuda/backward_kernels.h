@@ -1,10 +1,26 @@
-// The gradient of the table. Its entries are the slots that multiply, then the single pairs [rows, singles].
+// The backward pass. The entries of the table's gradient are the slots that multiply, then the single pairs
+// [rows, singles].
 #pragma once
 
-#include "cuda/pairs.h"
+#include "cuda/panel_kernels.h"
 #include "cuda/segment_sums.h"
 
 namespace sampled::cuda {
+
+/// The input's gradient. The items are its quads.
+template <typename T>
+struct ScaleRows {
+  static constexpr Owner kOwner = Owner::kThread;
+  Table<T> row_gradients;
+  RowScales<T> scales;
+  Table<T> gradient;
+
+  C10_DEVICE void operator()(int64_t i) const {
+    const int64_t row = i / gradient.quads();
+    const int64_t q = i % gradient.quads();
+    gradient.set_quad(row, q, row_gradients.quad(row, q) * scales(row));
+  }
+};
 
 /// Writes the class of each entry, which is an item, or num_classes if it is in no pair that counts.
 template <typename T>
@@ -19,11 +35,12 @@ struct ListClasses {
       const int64_t column = pairs.first_single() + (entry - pairs.slots()) % pairs.singles();
       return pairs.counts(row) ? pairs.class_at(row, column) : -1;
     }
-    const int64_t group = entry / pairs.num_samples;
+    const int64_t group = entry / pairs.depth();
+    const int64_t k = entry % pairs.depth();
     const int64_t last = pairs.grouping.first_row(group + 1);
-    for (int64_t row = pairs.grouping.first_row(group); row < last; ++row) {
+    for (int64_t row = pairs.grouping.first_row(group); k < pairs.num_samples && row < last; ++row) {
       if (pairs.counts(row)) {
-        return pairs.samples[entry];
+        return pairs.samples[group * pairs.num_samples + k];
       }
     }
     return -1;
@@ -35,24 +52,27 @@ struct ListClasses {
   }
 };
 
-/// What an entry adds to the gradient of its class. Column 0 is the bias's, and the weight's follow.
+/// What an entry adds to the gradient of its class. Column 0 starts with the bias's, and the weight's quads
+/// from `first_quad` on follow.
 template <typename T>
 struct GradientTerms {
+  using Value = Quad<T>;
   Pairs<T> pairs;
-  const T* scales;        // [rows]
-  const T* slot_biases;   // [slots]
-  const T* slot_weights;  // [slots, features]
+  RowScales<T> scales;
+  int64_t first_quad;
+  Table<T> slot_biases;  // Each has a row for each slot.
+  Table<T> slot_weights;
 
-  C10_DEVICE T operator()(int64_t entry, int64_t column) const {
+  C10_DEVICE Value operator()(int64_t entry, int64_t column) const {
     if (entry < pairs.slots()) {
-      return column == 0 ? slot_biases[entry] : slot_weights[entry * pairs.features + column - 1];
+      return column == 0 ? slot_biases.quad(entry, 0) : slot_weights.quad(entry, column - 1);
     }
     // There are at most kMaxSize pairs, and a 32-bit division is several times as fast.
     const auto pair = static_cast<uint32_t>(entry - pairs.slots());
     const auto singles = static_cast<uint32_t>(pairs.singles());
     const int64_t row = pair / singles;
-    const T coefficient = pairs.coefficients_of(row)[pairs.first_single() + pair % singles] * scales[row];
-    return column == 0 ? coefficient : coefficient * pairs.input[row * pairs.features + column - 1];
+    const T coefficient = pairs.coefficients_of(row)[pairs.first_single() + pair % singles] * scales(row);
+    return column == 0 ? Value{{coefficient}} : pairs.input.quad(row, first_quad + column - 1) * coefficient;
   }
 };
 
@@ -60,38 +80,40 @@ struct GradientTerms {
 template <typename T>
 struct TableGradient {
   static constexpr Owner kOwner = Owner::kWarp;
-  SegmentSums<T, GradientTerms<T>> sums;
-  const int64_t* rows;  // The row of each key in a sparse layout; null in the dense one.
-  Table<T> weight;      // Either may be absent.
+  SegmentSums<GradientTerms<T>> sums;
+  const int64_t* counts;  // In a sparse layout, the number of classes up to each key; otherwise null.
+  int64_t* classes;       // Of a sparse layout's rows.
+  Table<T> weight;        // Either may be absent.
   Table<T> bias;
 
   template <typename Warp>
   C10_DEVICE void operator()(int64_t i, const Warp& warp) const {
-    if (!sums.starts(i)) {
+    if (!sums.keys.starts(i)) {
       return;
     }
-    const Pairs<T>& pairs = sums.terms.pairs;
-    const int64_t c = sums.keys[i];
-    const int64_t row = rows == nullptr ? c : rows[i];
-    if (bias.data != nullptr) {
-      warp.once([&] { bias.set(row, 0, sums.total(i, 0)); });
-    }
-    if (weight.data == nullptr) {
-      return;
-    }
-    if (!pairs.cosine) {
-      warp.for_each(pairs.features, [&](int64_t d) { weight.set(row, d, sums.total(i, d + 1)); });
-      return;
-    }
-    // Scaling to unit length takes away the part of the gradient that lies along the row.
-    const T factor = pairs.inverse_norm(c, warp);
-    const T dot = sum_over<T>(warp, pairs.features,
-                              [&](int64_t d) { return sums.total(i, d + 1) * pairs.weight.get(c, d); });
-    const T along = dot * factor * factor;
-    const T slope = factor < 1 / T(kSmallestNorm) ? factor : 0;
-    warp.for_each(pairs.features, [&](int64_t d) {
-      weight.set(row, d, (sums.total(i, d + 1) - along * pairs.weight.get(c, d)) * slope);
+    const int64_t c = sums.keys.classes[i];
+    const int64_t row = counts == nullptr ? c : counts[i] - 1;
+    const int64_t first = sums.terms.first_quad;
+    warp.for_each(sums.columns, [&](int64_t column) {
+      if (column > 0) {
+        weight.set_quad(row, first + column - 1, sums.total(i, column));
+      } else if (bias.data != nullptr && first == 0) {
+        bias.set(row, 0, sums.total(i, 0)[0]);
+      }
+      if (column == 0 && counts != nullptr) {
+        classes[row] = c;
+      }
     });
+    const Pairs<T>& pairs = sums.terms.pairs;
+    if (pairs.cosine && weight.data != nullptr && first + sums.columns > weight.quads()) {
+      // Scaling to unit length takes away the part of the finished gradient that lies along the row.
+      const T factor = pairs.inverse_norm(c, warp);
+      const T along = dot(weight, row, pairs.weight, c, warp) * factor * factor;
+      const T slope = factor < 1 / T(kSmallestNorm) ? factor : 0;
+      weight.fill_row(row, warp, [&](int64_t q) {
+        return (weight.quad(row, q) + pairs.weight.quad(c, q) * -along) * slope;
+      });
+    }
   }
 };
 

@@ -1,7 +1,7 @@
 // The forward pass of every sampled loss, in the order of its launches.
 #pragma once
 
-#include "cuda/pairs.h"
+#include "cuda/panel_kernels.h"
 #include "losses/rules.h"
 
 namespace sampled::cuda {
@@ -13,12 +13,14 @@ struct CheckPairs {
   static constexpr Owner kOwner = Owner::kThread;
   Pairs<T> pairs;
   int64_t num_slots;
+  int64_t* slots;         // Gets a copy of the samples.
   const T* sample_log_q;  // Either may be null.
   const T* target_log_q;
 
   C10_DEVICE void operator()(int64_t i) const {
     if (i < num_slots) {
       const int64_t c = pairs.samples[i];
+      slots[i] = c;
       SAMPLED_KERNEL_CHECK(c >= -1 && c < pairs.num_classes, "samples holds a class that is out of range.");
       SAMPLED_KERNEL_CHECK(c < 0 || sample_log_q == nullptr || sample_log_q[i] != -INFINITY,
                            "sample_log_q is -inf for a class that was drawn. Mark an empty slot with -1.");
@@ -60,21 +62,22 @@ struct ScorePairs {
     const int64_t c = pairs.class_at(row, column);
     T score = -INFINITY;
     if (c >= 0 && pairs.counts(row)) {
-      const T* input = pairs.input + row * pairs.features;
-      score = sum_over<T>(warp, pairs.features, [&](int64_t d) { return input[d] * pairs.weight.get(c, d); });
-      score *= pairs.cosine ? pairs.inverse_norms[i] : 1;
-      score += pairs.bias.data == nullptr ? 0 : pairs.bias.get(c, 0);
+      score = dot(pairs.input, row, pairs.weight, c, warp) * (pairs.cosine ? pairs.inverse_norms[i] : 1) +
+              pairs.bias_of(c);
     }
     warp.once([&] { pairs.coefficients_of(row)[column] = score; });
   }
 };
 
-/// Takes each row, which is an item, from its scores to its loss and its coefficients, in place.
+/// Takes a row from its scores to its loss and its coefficients, in place. The items are the rows from
+/// `first_row` on.
 template <typename T>
 struct ApplyRule {
   static constexpr Owner kOwner = Owner::kWarp;
   static constexpr T kHidden = -INFINITY;
   Pairs<T> pairs;
+  RowPanels<T> panels;
+  int64_t first_row;
   losses::Rule rule;
   double softcap;
   const T* sample_log_q;  // Each of these five may be null.
@@ -90,7 +93,9 @@ struct ApplyRule {
   T* counted;  // [rows]: 1 if the row counts, or 0.
 
   template <typename Warp>
-  C10_DEVICE void operator()(int64_t row, const Warp& warp) const {
+  C10_DEVICE void operator()(int64_t i, const Warp& warp) const {
+    const int64_t row = first_row + i;
+    panels.unpack_scores(pairs, row, warp);
     T* values = pairs.coefficients_of(row);
     const int64_t count = pairs.counted_targets(row);
     const int64_t size = count > 0 ? pairs.num_samples : 0;
@@ -117,6 +122,7 @@ struct ApplyRule {
       losses[row] = loss;
       counted[row] = count > 0 ? 1 : 0;
     });
+    panels.pack_coefficients(pairs, pairs.place_of(row), row, warp);
   }
 
   C10_DEVICE bool is_excluded(int64_t row, int64_t c) const {
@@ -200,33 +206,50 @@ struct ApplyRule {
   }
 };
 
-/// Adds the single pairs to the gradient of each row's loss by its input. The items are [rows, features].
+/// Adds the single pairs to the gradient of each row's loss by its input. The items are its quads.
 template <typename T>
 struct InputGradient {
   static constexpr Owner kOwner = Owner::kThread;
   Pairs<T> pairs;
-  T* gradient;  // Holds the part of the samples that multiply, if they do.
+  Table<T> multiplied;  // A panel with the part of the samples that multiply, if they do.
+  Table<T> gradient;
 
   C10_DEVICE void operator()(int64_t i) const {
-    const int64_t row = i / pairs.features;
-    const int64_t d = i % pairs.features;
-    if (!pairs.counts(row)) {
-      gradient[i] = 0;
-      return;
-    }
-    const int64_t first = pairs.first_single();
-    const int64_t singles = pairs.singles();
-    const int64_t* samples = pairs.samples + pairs.grouping.group_of(row) * pairs.num_samples;
-    T sum = pairs.grouping.multiplies() ? gradient[i] : 0;
+    const int64_t row = i / gradient.quads();
+    const int64_t q = i % gradient.quads();
+    const bool counts = pairs.counts(row);
+    const int64_t singles = counts ? pairs.singles() : 0;
+    const int64_t* samples = pairs.samples_of(row);
+    Quad<T> sum = counts && pairs.multiplies() ? multiplied.quad(pairs.place_of(row), q) : Quad<T>{};
     for (int64_t j = 0; j < singles; ++j) {
-      const int64_t column = first + j;
+      const int64_t column = pairs.first_single() + j;
       if (const int64_t c = column < pairs.num_samples ? samples[column] : pairs.class_at(row, column);
           c >= 0) {
         const T factor = pairs.cosine ? pairs.inverse_norms[row * singles + j] : 1;
-        sum += pairs.coefficients_of(row)[column] * factor * pairs.weight.get(c, d);
+        sum = sum + pairs.weight.quad(c, q) * (pairs.coefficients_of(row)[column] * factor);
       }
     }
-    gradient[i] = sum;
+    gradient.set_quad(row, q, sum);
+  }
+};
+
+/// Reduces the loss. The items are the loss and then the weight of each row.
+template <typename T>
+struct TakeMean {
+  static constexpr Owner kOwner = Owner::kThread;
+  const T* totals;  // Of the losses and of `counted`.
+  bool divides;     // Otherwise it takes the sum.
+  const T* counted;
+  T* loss;
+  T* row_weights;
+
+  C10_DEVICE void operator()(int64_t i) const {
+    const T count = divides && totals[1] > 0 ? totals[1] : 1;
+    if (i == 0) {
+      *loss = totals[0] / count;
+    } else {
+      row_weights[i - 1] = counted[i - 1] / count;
+    }
   }
 };
 

@@ -65,8 +65,13 @@ int enqueue(const Kernel& kernel, int64_t items, void* stream) {
   constexpr int kWidth = Kernel::kOwner == Owner::kWarp ? kLanes : 1;
   constexpr int64_t kPerBlock = kThreads / kWidth;
   const auto blocks = static_cast<unsigned>(std::min<int64_t>((items + kPerBlock - 1) / kPerBlock, 1 << 20));
-  run<Kernel, kWidth><<<blocks, kThreads, 0, static_cast<cudaStream_t>(stream)>>>(kernel, items);
-  return cudaGetLastError();
+  cudaLaunchConfig_t config{};
+  config.gridDim = dim3{blocks};
+  config.blockDim = dim3{kThreads};
+  config.stream = static_cast<cudaStream_t>(stream);
+  return cudaLaunchKernelEx(&config, run<Kernel, kWidth>, kernel, items);
 }
+
+#define SAMPLED_INSTANTIATE(...) template int enqueue(const __VA_ARGS__&, int64_t, void*);
 
 }  // namespace sampled::cuda

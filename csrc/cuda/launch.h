@@ -1,6 +1,5 @@
 // A kernel is a struct of raw pointers and sizes. Each item i belongs to a thread, which calls kernel(i), or
-// to a warp, which calls kernel(i, warp). Only Warp knows about lanes, so the same bodies also run in a loop
-// on the host, which is how they are tested without a GPU.
+// to a warp, which calls kernel(i, warp). Only Warp knows about lanes.
 #pragma once
 
 #include <c10/macros/Macros.h>

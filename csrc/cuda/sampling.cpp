@@ -1,6 +1,7 @@
 // The draw on CUDA. With replacement it is one launch; a unique draw sorts its proposals through ATen.
 #include "cuda/draw_kernels.h"
 #include "cuda/tensors.h"
+#include "cuda/trust.h"
 #include "portable/draw.h"
 
 namespace sampled::cuda {
@@ -47,7 +48,8 @@ ops::DrawCall<>::Result draw(const ops::DrawCall<>& call) {
 }  // namespace
 
 TORCH_LIBRARY_IMPL(sampled, CUDA, m) {
-  ops::implement<ops::DrawCall<>, draw>(m);
+  implement<ops::DrawCall<>, draw>(m);
+  implement<ops::UniqueDrawCall<>, draw>(m);
 }
 
 }  // namespace sampled::cuda

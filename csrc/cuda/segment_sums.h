@@ -10,33 +10,49 @@ namespace sampled::cuda {
 /// summed first, in parallel.
 inline constexpr int64_t kPiece = 64;
 
-/// terms(entry, column) is what an entry adds to a column.
-template <typename T, typename Terms>
-struct SegmentSums {
-  Terms terms;
-  int64_t columns;
-  const int32_t* keys;  // As in portable::Segments.
+/// The arrays of portable::Segments.
+struct Keys {
+  const int32_t* classes;
   const int64_t* order;
   int64_t size;
   int64_t num_classes;
-  T* pieces;  // [size / kPiece, columns]
 
   /// Whether key i is the first of a class.
   C10_DEVICE bool starts(int64_t i) const {
-    return keys[i] < num_classes && (i == 0 || keys[i - 1] != keys[i]);
+    return classes[i] < num_classes && (i == 0 || classes[i - 1] != classes[i]);
   }
 
   /// Whether a piece that holds one class alone begins at key i.
   C10_DEVICE bool has_piece(int64_t i) const {
-    return i % kPiece == 0 && i + kPiece <= size && keys[i] == keys[i + kPiece - 1] && keys[i] < num_classes;
+    return i % kPiece == 0 && i + kPiece <= size && classes[i] == classes[i + kPiece - 1] &&
+           classes[i] < num_classes;
   }
+};
+
+/// Writes 1 for each key, which is an item, that starts a class, and 0 for the others.
+struct MarkStarts {
+  static constexpr Owner kOwner = Owner::kThread;
+  Keys keys;
+  int64_t* marks;
+
+  C10_DEVICE void operator()(int64_t i) const { marks[i] = keys.starts(i) ? 1 : 0; }
+};
+
+/// terms(entry, column) is what an entry adds to a column.
+template <typename Terms>
+struct SegmentSums {
+  using Value = typename Terms::Value;
+  Terms terms;
+  int64_t columns;
+  Keys keys;
+  Value* pieces;  // [size / kPiece, columns]
 
   /// A column's sum for the class that starts at key `first`.
-  C10_DEVICE T total(int64_t first, int64_t column) const {
-    T sum = 0;
-    for (int64_t i = first; i < size && keys[i] == keys[first];) {
-      const bool whole = has_piece(i);
-      sum += whole ? pieces[i / kPiece * columns + column] : terms(order[i], column);
+  C10_DEVICE Value total(int64_t first, int64_t column) const {
+    Value sum{};
+    for (int64_t i = first; i < keys.size && keys.classes[i] == keys.classes[first];) {
+      const bool whole = keys.has_piece(i);
+      sum = sum + (whole ? pieces[i / kPiece * columns + column] : terms(keys.order[i], column));
       i += whole ? kPiece : 1;
     }
     return sum;
@@ -44,18 +60,17 @@ struct SegmentSums {
 };
 
 /// Fills the pieces, whose elements are the items.
-template <typename T, typename Terms>
+template <typename Terms>
 struct SumPieces {
   static constexpr Owner kOwner = Owner::kThread;
-  SegmentSums<T, Terms> sums;
+  SegmentSums<Terms> sums;
 
   C10_DEVICE void operator()(int64_t item) const {
     const int64_t first = item / sums.columns * kPiece;
-    if (sums.has_piece(first)) {
-      const int64_t column = item % sums.columns;
-      T sum = 0;
+    if (sums.keys.has_piece(first)) {
+      typename Terms::Value sum{};
       for (int64_t i = first; i < first + kPiece; ++i) {
-        sum += sums.terms(sums.order[i], column);
+        sum = sum + sums.terms(sums.keys.order[i], item % sums.columns);
       }
       sums.pieces[item] = sum;
     }

@@ -36,7 +36,7 @@ const T* elements_of(const Tensor& tensor) {
   return tensor.defined() && tensor.numel() > 0 ? tensor.const_data_ptr<T>() : nullptr;
 }
 
-/// A matrix, or a vector as one column.
+/// A matrix, a vector as one column, or the rows of a contiguous panel.
 template <typename T>
 Table<T> as_table(const OptionalTensor& given) {
   const Tensor tensor = if_any(given);
@@ -47,26 +47,30 @@ Table<T> as_table(const OptionalTensor& given) {
   if (tensor.scalar_type() != c10::CppTypeToScalarType<T>::value) {
     storage = tensor.scalar_type() == at::kHalf ? Storage::kHalf : Storage::kBFloat16;
   }
+  const int64_t columns = tensor.dim() > 1 ? tensor.size(-1) : 1;
+  const int64_t row_stride = tensor.stride(tensor.dim() > 1 ? -2 : 0);
   // Asking for a mutable pointer would copy a table whose memory is shared lazily.
-  return {const_cast<void*>(tensor.const_data_ptr()), storage, tensor.stride(0),
-          tensor.dim() == 2 ? tensor.stride(1) : 1};
+  void* data = const_cast<void*>(tensor.const_data_ptr());
+  const bool aligned =
+      tensor.stride(-1) == 1 && row_stride % 4 == 0 && reinterpret_cast<uintptr_t>(data) % 16 == 0;
+  return {data, storage, columns, row_stride, tensor.stride(-1), aligned ? columns / 4 : 0};
+}
+
+inline Keys keys_of(const portable::Segments& segments) {
+  return {elements_of<int32_t>(segments.keys), elements_of<int64_t>(segments.order), segments.keys.numel(),
+          segments.num_classes};
 }
 
 /// Sums the pieces, then launches make_kernel(sums) over the keys.
-template <typename T, typename Terms, typename MakeKernel>
+template <typename Terms, typename MakeKernel>
 void launch_over_segments(const portable::Segments& segments, const Terms& terms, int64_t columns,
                           const MakeKernel& make_kernel) {
-  const int64_t size = segments.keys.numel();
-  const Tensor pieces = segments.keys.new_empty({size / kPiece, columns}, c10::CppTypeToScalarType<T>::value);
-  const SegmentSums<T, Terms> sums{.terms = terms,
-                                   .columns = columns,
-                                   .keys = elements_of<int32_t>(segments.keys),
-                                   .order = elements_of<int64_t>(segments.order),
-                                   .size = size,
-                                   .num_classes = segments.num_classes,
-                                   .pieces = pieces.data_ptr<T>()};
-  launch(pieces.device(), pieces.numel(), SumPieces<T, Terms>{sums});
-  launch(pieces.device(), size, make_kernel(sums));
+  using Value = typename Terms::Value;
+  const Keys keys = keys_of(segments);
+  const Tensor pieces = segments.keys.new_empty({keys.size / kPiece * columns, sizeof(Value)}, at::kByte);
+  const SegmentSums<Terms> sums{terms, columns, keys, static_cast<Value*>(pieces.data_ptr())};
+  launch(pieces.device(), pieces.size(0), SumPieces<Terms>{sums});
+  launch(pieces.device(), keys.size, make_kernel(sums));
 }
 
 }  // namespace sampled::cuda

@@ -15,14 +15,13 @@ struct Update {
   AdagradRule<T> adagrad;
   RoundingNoise noise;
   Table<T> param;
-  int64_t columns;
   T* first;   // Adam's first moment, or Adagrad's sums.
   T* second;  // Adam's second moment.
 
   C10_DEVICE void store(int64_t row, int64_t column, T value) const {
     if constexpr (std::is_same_v<T, float>) {
       if (param.storage != Storage::kFull) {
-        const float dither = noise(static_cast<uint32_t>(row * columns + column));
+        const float dither = noise(static_cast<uint32_t>(row * param.columns + column));
         value = param.storage == Storage::kHalf ? round_stochastically<11>(value, dither)
                                                 : round_stochastically<8>(value, dither);
       }
@@ -32,7 +31,7 @@ struct Update {
 
   /// For the optimizers that keep a state for each element.
   C10_DEVICE void step_element(int64_t row, int64_t column, T grad) const {
-    const int64_t at = row * columns + column;
+    const int64_t at = row * param.columns + column;
     T value = param.get(row, column);
     if (optimizer == Optimizer::kAdam) {
       adam.apply(value, first[at], second[at], grad, [](T square) { return std::sqrt(square); });
@@ -48,19 +47,19 @@ struct Update {
   template <typename Gradient, typename Warp>
   C10_DEVICE void step_row(int64_t row, const Gradient& gradient, const Warp& warp) const {
     if (optimizer != Optimizer::kRowwiseAdagrad) {
-      warp.for_each(columns, [&](int64_t column) { step_element(row, column, gradient(column)); });
+      warp.for_each(param.columns, [&](int64_t column) { step_element(row, column, gradient(column)); });
       return;
     }
     const auto decayed = [&](int64_t column) {
       return adagrad.decayed(gradient(column), param.get(row, column));
     };
-    const T squares = sum_over<T>(warp, columns, [&](int64_t column) {
+    const T squares = sum_over<T>(warp, param.columns, [&](int64_t column) {
       const T value = decayed(column);
       return value * value;
     });
-    const T sum = first[row] + squares / static_cast<T>(columns);
+    const T sum = first[row] + squares / static_cast<T>(param.columns);
     warp.once([&] { first[row] = sum; });
-    warp.for_each(columns, [&](int64_t column) {
+    warp.for_each(param.columns, [&](int64_t column) {
       store(row, column, adagrad.stepped(param.get(row, column), decayed(column), std::sqrt(sum)));
     });
   }
@@ -74,8 +73,8 @@ struct StepElements {
   Table<T> gradient;
 
   C10_DEVICE void operator()(int64_t i) const {
-    const int64_t row = i / update.columns;
-    const int64_t column = i % update.columns;
+    const int64_t row = i / update.param.columns;
+    const int64_t column = i % update.param.columns;
     update.step_element(row, column, gradient.get(row, column));
   }
 };
@@ -95,6 +94,7 @@ struct StepRows {
 
 template <typename T>
 struct SparseTerms {
+  using Value = T;
   Table<T> values;
 
   C10_DEVICE T operator()(int64_t entry, int64_t column) const { return values.get(entry, column); }
@@ -105,14 +105,14 @@ template <typename T>
 struct StepSegments {
   static constexpr Owner kOwner = Owner::kWarp;
   Update<T> update;
-  SegmentSums<T, SparseTerms<T>> sums;
+  SegmentSums<SparseTerms<T>> sums;
 
   template <typename Warp>
   C10_DEVICE void operator()(int64_t i, const Warp& warp) const {
     const auto gradient = [&](int64_t column) { return sums.total(i, column); };
-    if (sums.starts(i) &&
-        sum_over<T>(warp, update.columns, [&](int64_t d) { return T(gradient(d) != 0 ? 1 : 0); }) > 0) {
-      update.step_row(sums.keys[i], gradient, warp);
+    if (sums.keys.starts(i) &&
+        sum_over<T>(warp, update.param.columns, [&](int64_t d) { return T(gradient(d) != 0 ? 1 : 0); }) > 0) {
+      update.step_row(sums.keys.classes[i], gradient, warp);
     }
   }
 };

@@ -1,7 +1,6 @@
 // The lazy optimizers on CUDA. They never wait for the device.
-#include <torch/library.h>
-
 #include "cuda/tensors.h"
+#include "cuda/trust.h"
 #include "cuda/update_kernels.h"
 
 namespace sampled::cuda {
@@ -14,11 +13,10 @@ void update_rows(const char* op, Update<T> update, const Tensor& param, const Op
   const portable::KernelScope scope;
   update.param = as_table<T>(param);
   update.param.data = param.mutable_data_ptr();
-  update.columns = param.size(1);
   const Table<T> gradient = as_table<T>(values);
   if (rows.has_value()) {
-    launch_over_segments<T>(portable::group_rows(op, *rows, param.size(0)), SparseTerms<T>{gradient},
-                            update.columns, [&](const auto& sums) { return StepSegments<T>{update, sums}; });
+    launch_over_segments(portable::group_rows(op, *rows, param.size(0)), SparseTerms<T>{gradient},
+                         param.size(1), [&](const auto& sums) { return StepSegments<T>{update, sums}; });
   } else if (update.optimizer == Optimizer::kRowwiseAdagrad) {
     launch(param.device(), param.size(0), StepRows<T>{update, gradient});
   } else {
@@ -53,8 +51,8 @@ void adagrad(const Tensor& param, const Tensor& sum, const OptionalTensor& rows,
 }  // namespace
 
 TORCH_LIBRARY_IMPL(sampled, CUDA, m) {
-  m.impl("_lazy_adam_rows", &adam);
-  m.impl("_lazy_adagrad_rows", &adagrad);
+  implement<&adam>(m, "_lazy_adam_rows");
+  implement<&adagrad>(m, "_lazy_adagrad_rows");
 }
 
 }  // namespace sampled::cuda

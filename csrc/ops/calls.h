@@ -23,8 +23,10 @@ struct Operands {
   /// [N, T]. A row counts unless all its targets are ignored. With T = 0, every row does.
   Tensor target;
   int64_t ignore_index = 0;
+  /// What matrix products may round their operands to. They sum in the input's dtype.
+  at::ScalarType product_type = at::kFloat;
 
-  auto fields() { return std::tie(input, weight, bias, cosine, target, ignore_index); }
+  auto fields() { return std::tie(input, weight, bias, cosine, target, ignore_index, product_type); }
 
   void check_sizes(const char* op) const {
     check_size(op, "the number of classes", weight.size(0));
@@ -262,6 +264,12 @@ struct DrawCall {
     check_size(op(), "groups x num_samples", groups, num_samples);
     check_size(op(), "the size of target", target.numel());
   }
+};
+
+/// A unique draw waits for the device, so it is an op of its own, which CUDA graphs leave out.
+template <typename Int = int64_t>
+struct UniqueDrawCall : DrawCall<Int> {
+  static constexpr const char* kName = "sampled::_draw_unique";
 };
 
 /// The draw of common/tiling.h.

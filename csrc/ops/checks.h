@@ -2,6 +2,7 @@
 #pragma once
 
 #include <ATen/core/Tensor.h>
+#include <c10/core/impl/VirtualGuardImpl.h>
 
 #include <optional>
 
@@ -14,6 +15,11 @@ inline std::optional<at::Tensor> if_defined(const at::Tensor& tensor) {
 
 inline at::Tensor or_undefined(const std::optional<at::Tensor>& tensor) {
   return tensor.value_or(at::Tensor());
+}
+
+/// Whether a CUDA graph is recording the device's work.
+inline bool is_capturing(at::Device device) {
+  return device.is_cuda() && c10::impl::VirtualGuardImpl(device.type()).getStream(device).is_capturing();
 }
 
 inline void check_dense_on(const char* op, const char* name, const at::Tensor& tensor, at::Device device) {

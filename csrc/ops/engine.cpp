@@ -137,10 +137,10 @@ Tensor sampled_scores_autograd(const SampledScoresCall& call) {
 
 // clang-format off
 TORCH_LIBRARY_FRAGMENT(sampled, m) {
-  m.def("_sampled_loss(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, Tensor? exclude, float softcap, float[] rule, Tensor? target_weight, Tensor? spread, int reduction, bool sparse, Tensor samples, Tensor? sample_log_q, Tensor? target_log_q, Tensor? log_z, bool remove_hits, bool input_gradient) -> (Tensor loss, Tensor row_weights, Tensor slots, Tensor coefficients, Tensor row_gradients)");
-  m.def("_sampled_backward(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, Tensor row_weights, Tensor slots, Tensor coefficients, Tensor row_gradients, Tensor grad, int layout, bool[3] wanted) -> (Tensor grad_input, Tensor grad_weight, Tensor grad_bias, Tensor classes)");
-  m.def("_sampled_scores(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, Tensor samples, bool sparse) -> Tensor");
-  m.def("_sum_samples(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, Tensor samples, Tensor coefficients) -> Tensor");
+  m.def("_sampled_loss(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor? exclude, float softcap, float[] rule, Tensor? target_weight, Tensor? spread, int reduction, bool sparse, Tensor samples, Tensor? sample_log_q, Tensor? target_log_q, Tensor? log_z, bool remove_hits, bool input_gradient) -> (Tensor loss, Tensor row_weights, Tensor slots, Tensor coefficients, Tensor row_gradients)");
+  m.def("_sampled_backward(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor row_weights, Tensor slots, Tensor coefficients, Tensor row_gradients, Tensor grad, int layout, bool[3] wanted) -> (Tensor grad_input, Tensor grad_weight, Tensor grad_bias, Tensor classes)");
+  m.def("_sampled_scores(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor samples, bool sparse) -> Tensor");
+  m.def("_sum_samples(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor samples, Tensor coefficients) -> Tensor");
 }
 // clang-format on
 

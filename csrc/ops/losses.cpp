@@ -18,7 +18,7 @@ OptionalTensor log_z_by_row(const Flattened& batch, const Tensor& log_z) {
   TORCH_CHECK(by_row || log_z.sym_numel() == 1,
               "nce_loss: log_z must be a scalar or have the input's leading shape, ", batch.leading(),
               ", but its shape is ", log_z.sym_sizes(), ".");
-  return log_z.to(input.device(), input.scalar_type(), /*non_blocking=*/true)
+  return to_match(input, log_z)
       .reshape_symint({by_row ? input.sym_size(0) : 1})
       .expand_symint({input.sym_size(0)});
 }

@@ -43,9 +43,19 @@ Drawn draw(DistributionKind kind, const Tensor& target, const SymInt& num_classe
   TORCH_CHECK(num_classes >= 1, op, ": num_classes must be at least 1, but it is ", num_classes, ".");
   check_draw(op, target, target.device(), num_samples, groups);
   TORCH_CHECK(!multi_target || target.dim() >= 1, op, ": multi_target needs a target of shape [..., T].");
-  return ops::dispatch(SymbolicDraw{draw_seed(target.device(), generator), target, static_cast<int64_t>(kind),
-                                    num_classes, table, log_probs, num_samples, groups, unique, multi_target,
-                                    ignore_index, stream});
+  const SymbolicDraw call{draw_seed(target.device(), generator),
+                          target,
+                          static_cast<int64_t>(kind),
+                          num_classes,
+                          table,
+                          log_probs,
+                          num_samples,
+                          groups,
+                          unique,
+                          multi_target,
+                          ignore_index,
+                          stream};
+  return unique ? ops::dispatch(ops::UniqueDrawCall<SymInt>{call}) : ops::dispatch(call);
 }
 
 Drawn draw_unigram(const Tensor& target, const Tensor& table, const Tensor& log_probs, SymInt num_samples,
@@ -87,6 +97,7 @@ Drawn draw_layered(const Tensor& target, const OptionalTensor& context, const Te
   ops::LayeredDrawCall call{{},     target, context,     alias,  log_probs,    sums,  learned_share,
                             tables, mix,    num_samples, groups, ignore_index, stream};
   check_draw(call.op(), target, alias.device(), num_samples, groups);
+  check_size(call.op(), "groups", groups.maybe_as_int().value_or(1));
   if (context.has_value()) {
     proposals::check_context(*context, tables, sums.has_value());
     TORCH_CHECK_VALUE(groups == context->sym_size(0) && !unique, call.op(),
@@ -218,8 +229,9 @@ TORCH_LIBRARY_FRAGMENT(sampled, m) {
   m.def("_sample_layered(Tensor target, Tensor? context, Tensor alias, Tensor log_probs, Tensor? sums, float learned_share, Tensor[] tables, Tensor? mix, SymInt num_samples, *, SymInt groups=1, bool unique=False, bool multi_target=False, int ignore_index=-100, int stream=0, Generator? generator=None) -> (Tensor samples, Tensor sample_log_q, Tensor target_log_q)", &draw_layered, seeded);
   m.def("_tiling_tables(Tensor log_probs) -> Tensor[]", &ops::tiling_tables);
   m.def("_sample_unit_interval(Tensor like, int stream, Generator? generator=None) -> Tensor", &ops::sample_unit_interval, seeded);
-  m.def("_alias_table(Tensor counts, float power, float smoothing) -> (Tensor, Tensor)");
+  m.def("_alias_table(Tensor counts, float power, float smoothing) -> (Tensor, Tensor)", {at::Tag::cudagraph_unsafe});
   m.def("_draw(Tensor seed, Tensor target, int distribution, SymInt num_classes, Tensor? table, Tensor? log_probs, SymInt num_samples, SymInt groups, bool unique, bool multi_target, int ignore_index, int stream) -> (Tensor, Tensor, Tensor)");
+  m.def("_draw_unique(Tensor seed, Tensor target, int distribution, SymInt num_classes, Tensor? table, Tensor? log_probs, SymInt num_samples, SymInt groups, bool unique, bool multi_target, int ignore_index, int stream) -> (Tensor, Tensor, Tensor)", {at::Tag::cudagraph_unsafe});
   m.def("_draw_tiled(Tensor seed, Tensor target, Tensor masses, Tensor order, Tensor tails, SymInt num_samples, SymInt groups, int ignore_index, int stream) -> (Tensor, Tensor, Tensor)");
   m.def("_draw_layered(Tensor seed, Tensor target, Tensor? context, Tensor alias, Tensor log_probs, Tensor? sums, float learned_share, Tensor[] tables, Tensor? mix, SymInt num_samples, SymInt groups, int ignore_index, int stream) -> (Tensor, Tensor, Tensor)");
   m.def("_checked_target(Tensor target, Tensor log_q, int ignore_index, str op) -> Tensor");
@@ -229,6 +241,7 @@ TORCH_LIBRARY_FRAGMENT(sampled, m) {
 TORCH_LIBRARY_IMPL(sampled, Meta, m) {
   m.impl("_alias_table", &alias_table_meta);
   ops::implement<SymbolicDraw, draw_meta<SymbolicDraw>>(m);
+  ops::implement<ops::UniqueDrawCall<SymInt>, draw_meta<SymbolicDraw>>(m);
   ops::implement<ops::LayeredDrawCall, draw_meta<ops::LayeredDrawCall>>(m);
   ops::implement<ops::TiledDrawCall, draw_meta<ops::TiledDrawCall>>(m);
   m.impl("_checked_target", &checked_target_meta);

@@ -1,6 +1,7 @@
 #include "ops/scoring.h"
 
 #include <ATen/ExpandUtils.h>
+#include <ATen/autocast_mode.h>
 #include <ATen/ops/_assert_async.h>
 #include <ATen/ops/empty.h>
 
@@ -40,8 +41,17 @@ Tensor inverse_temperature(const char* op, const Tensor& temperature, const Tens
   TORCH_CHECK(temperature.sym_numel() == 1, op, ": temperature must be a scalar, but its shape is ",
               temperature.sym_sizes(), ".");
   at::_assert_async(temperature.gt(0), std::string(op) + ": temperature must be above 0.");
-  // A blocking copy from the CPU would wait for all the work on a GPU.
-  return temperature.reshape({}).to(input.device(), input.scalar_type(), /*non_blocking=*/true).reciprocal();
+  return to_match(input, temperature.reshape({})).reciprocal();
+}
+
+/// The half type that PyTorch's own linear layer would multiply in, or else the type of the arithmetic.
+at::ScalarType product_type_of(const Tensor& input, const Tensor& weight) {
+  const at::DeviceType device = weight.device().type();
+  if (weight.scalar_type() != at::kDouble && at::autocast::is_autocast_available(device) &&
+      at::autocast::is_autocast_enabled(device)) {
+    return at::autocast::get_autocast_dtype(device);
+  }
+  return at::promote_types(input.scalar_type(), weight.scalar_type());
 }
 
 /// [N, T], with T >= 1.
@@ -104,6 +114,7 @@ Flattened::Flattened(const char* op, const Tensor& input, const Tensor& weight, 
   scoring_.bias = if_defined(bias);
   scoring_.cosine = settings.cosine;
   scoring_.ignore_index = settings.ignore_index;
+  scoring_.product_type = product_type_of(input, weight);
   scoring_.softcap = settings.softcap.value_or(0);
   scoring_.target = target.has_value() ? flat_target(op, *target, leading_, scoring_)
                                        : at::empty_symint({rows, 0}, input.options().dtype(at::kLong));
@@ -187,6 +198,13 @@ OpSettings with_softmax(OpSettings settings, std::optional<double> softcap, doub
   settings.class_weight = or_undefined(class_weight);
   settings.target_weight = or_undefined(target_weight);
   return settings;
+}
+
+Tensor to_match(const Tensor& input, const Tensor& value) {
+  // An op takes a number on the CPU as an argument of its launch. A copy could not be captured in a CUDA
+  // graph.
+  return value.device() == input.device() ? value.to(input.scalar_type())
+                                          : input.new_ones({}).mul(value.to(input.scalar_type()));
 }
 
 Tensor empty_if(bool wanted, c10::SymIntArrayRef shape, const Tensor& like) {

@@ -58,6 +58,9 @@ OpSettings with_softmax(OpSettings settings, std::optional<double> softcap, doub
                         double z_loss = 0, const OptionalTensor& class_weight = std::nullopt,
                         const OptionalTensor& target_weight = std::nullopt);
 
+/// `value`, which may be a scalar on the CPU, with the dtype and the device of `input`.
+Tensor to_match(const Tensor& input, const Tensor& value);
+
 /// An uninitialised tensor that is like `like` but for its shape, or has no elements if it is not wanted.
 Tensor empty_if(bool wanted, c10::SymIntArrayRef shape, const Tensor& like);
 

@@ -46,6 +46,8 @@ void step_as_matrix(const char* op, const Tensor& param, const Tensor& grad, int
               param.sizes(), " on ", param.device(), " has a gradient of shape ", grad.sizes(), " on ",
               grad.device(), ".");
   TORCH_CHECK(step >= 1, op, ": step counts from 1, but it is ", step, ".");
+  TORCH_CHECK(!is_capturing(param.device()), op,
+              ": a CUDA graph would replay one step count for ever. Call step() outside the graph.");
   if (param.numel() == 0) {
     return;
   }

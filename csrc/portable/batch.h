@@ -4,6 +4,7 @@
 #include <ATen/core/Reduction.h>
 #include <ATen/ops/linalg_vector_norm.h>
 
+#include "portable/multiply.h"
 #include "portable/slots.h"
 
 namespace sampled::portable {
@@ -14,12 +15,14 @@ struct Classes {
   Tensor bias;  ///< [V], or undefined.
   bool cosine;
   at::ScalarType dtype;
+  at::ScalarType multiplied;  ///< The dtype of the products' operands.
 
   explicit Classes(const ops::Operands& operands)
       : weight(operands.weight),
         bias(if_any(operands.bias)),
         cosine(operands.cosine),
-        dtype(operands.input.scalar_type()) {
+        dtype(operands.input.scalar_type()),
+        multiplied(product_type(operands)) {
     if (bias.defined() && bias.dim() == 2) {
       bias = bias.select(1, 0);
     }
@@ -29,6 +32,15 @@ struct Classes {
   Tensor widen(const Tensor& rows) const {
     const Tensor wide = rows.to(dtype);
     return cosine ? wide.div(norms(wide).clamp_min_(kSmallestNorm)) : wide;
+  }
+
+  /// The product of two matrices, or of two batches of them.
+  Tensor product(const Tensor& left, const Tensor& right) const {
+    const auto operand = [&](const Tensor& given) {
+      return (given.dim() == 2 ? given.unsqueeze(0) : given).to(multiplied);
+    };
+    const Tensor result = multiply(operand(left), operand(right));
+    return left.dim() == 2 ? result.squeeze(0) : result;
   }
 
   /// The vectors [..., D] of ids [...]. That of -1 is 0.

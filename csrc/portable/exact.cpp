@@ -60,20 +60,24 @@ struct Sweep {
     if (targets.size(1) > 0) {
       input = input.where(targets.ge(0).any(1, true), 0);
     }
+    input = input.to(classes.multiplied);
   }
 
   /// Calls visit(first_class, size) for each run of classes.
   template <typename Visit>
   void for_each_span(const Visit& visit) const {
     const int64_t each = std::max(std::min(input.size(0), tile_rows()), input.size(1));
-    for_each_chunk(classes.weight.size(0), chunk_items(input, each), visit);
+    // Tensor cores want round sizes.
+    for_each_chunk(classes.weight.size(0), (chunk_items(input, each) + 7) / 8 * 8, visit);
   }
 
   template <typename Visit>
   void for_each_tile(int64_t first_class, int64_t size, const Visit& visit) const {
-    const Tensor vectors = classes.widen(classes.weight.narrow(0, first_class, size));
+    const Tensor span = classes.weight.narrow(0, first_class, size);
+    const Tensor vectors = (classes.cosine ? classes.widen(span) : span).to(classes.multiplied);
     for_each_chunk(input.size(0), tile_rows(), [&](int64_t first_row, int64_t rows) {
-      Tile tile{first_row, first_class, vectors, input.narrow(0, first_row, rows).mm(vectors.t())};
+      Tile tile{first_row, first_class, vectors,
+                classes.product(input.narrow(0, first_row, rows), vectors.t())};
       if (classes.bias.defined()) {
         tile.scores.add_(classes.bias.narrow(0, first_class, size));
       }
@@ -170,11 +174,12 @@ ops::FullBackwardCall::Result cross_entropy_backward(const ops::FullBackwardCall
       }
       coefficients = before_cap(coefficients, tile.cap_slopes);
       coefficients.mul_(tile.rows_of(scales)).masked_fill_(tile.rows_of(ignored), 0);
+      const Tensor operand = coefficients.to(sweep.classes.multiplied);
       if (wanted[0]) {
-        tile.rows_of(grad_input).addmm_(coefficients, tile.vectors);
+        tile.rows_of(grad_input).add_(sweep.classes.product(operand, tile.vectors));
       }
       if (wanted[1]) {
-        weights.addmm_(coefficients.t(), tile.rows_of(sweep.input));
+        weights.add_(sweep.classes.product(operand.t(), tile.rows_of(sweep.input)));
       }
       if (wanted[2]) {
         biases.add_(coefficients.sum(0));

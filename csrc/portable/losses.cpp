@@ -121,14 +121,20 @@ Tensor sampled_scores(const ops::SampledScoresCall& call) {
   const Tensor samples =
       checked_ids("sampled_scores", IdArgument::padded("samples"), call.samples, call.weight.size(0));
   Tensor scores = call.input.new_empty({call.input.size(0), samples.size(1)});
-  score_samples(call, samples, scores);
+  const Classes classes(call);
+  for_each_block(call.input, samples, samples.size(1) + call.input.size(1), [&](const Block& block) {
+    block.put(BlockSamples(classes, block, samples).score(block.take(call.input)), scores);
+  });
   return scores;
 }
 
 Tensor weighted_samples(const ops::SumSamplesCall& call) {
   const KernelScope scope;
   Tensor sums = call.input.new_empty(call.input.sizes());
-  sum_samples(call, call.samples, call.coefficients, sums);
+  const Classes classes(call);
+  for_each_block(sums, call.samples, call.samples.size(1) + sums.size(1), [&](const Block& block) {
+    block.put(BlockSamples(classes, block, call.samples).sum(block.take(call.coefficients)), sums);
+  });
   return sums;
 }
 
@@ -155,7 +161,10 @@ Tensor sum_by_class(const ops::SampledBackwardCall& call, const Tensor& values, 
   const Tensor sums = values.new_zeros({rows + 1, values.size(1)});
   const Tensor slot_places = places.slice(0, 0, slots.numel()).view(slots.sizes());
   const Tensor target_places = places.slice(0, slots.numel()).view(call.target.sizes());
-  for_each_sample_sum(values, slots, call.coefficients, [&](const Block& block, const Tensor& terms) {
+  const Classes classes(call);
+  const Tensor of_samples = call.coefficients.narrow(1, 0, slots.size(1));
+  for_each_block(values, slots, slots.size(1) + values.size(1), [&](const Block& block) {
+    const Tensor terms = classes.product(block.take(of_samples).mT(), block.take(values));
     sums.index_add_(0, block.of_groups(slot_places).flatten(), terms.flatten(0, 1));
   });
   const Tensor of_targets = call.coefficients.narrow(1, slots.size(1), call.target.size(1)).unsqueeze(2);
@@ -170,7 +179,9 @@ Tensor sum_by_class(const ops::SampledBackwardCall& call, const Tensor& values, 
 ops::SampledBackwardCall::Result sampled_backward(const ops::SampledBackwardCall& call) {
   const KernelScope scope;
   const Tensor scales = row_scales(call.grad, call.row_weights);
-  auto results = input_gradient_alone(call, scales);
+  auto results = std::tuple_cat(
+      std::tuple(call.wanted[0] ? call.row_gradients.mul(scales).contiguous() : scales.new_empty({0})),
+      no_table_gradients(call));
   auto& [grad_input, grad_weight, grad_bias, classes] = results;
   if (!call.wanted[1] && !call.wanted[2]) {
     return results;
@@ -181,14 +192,16 @@ ops::SampledBackwardCall::Result sampled_backward(const ops::SampledBackwardCall
   const MergedRows merged(segments, call.gradient_layout() == GradientLayout::kSparse
                                         ? std::nullopt
                                         : std::optional(call.padded_rows()));
-  const Tensor places = merged.of_entry(segments);
+  const Tensor& places = merged.of_entry;
   const int64_t rows = merged.classes.numel();
   const auto lay_out = [&](const Tensor& sums, const Tensor& table) {
     const Tensor values = (table.dim() == 1 ? sums.squeeze(1) : sums).to(table.scalar_type());
     return dense ? table.new_zeros(table.sizes()).index_add_(0, merged.classes, values) : values;
   };
   if (call.wanted[1]) {
-    const Tensor sums = sum_by_class(call, scaled_input(call, scales), places, rows);
+    // A row that does not count must be 0, even if it holds a NaN.
+    const Tensor scaled = call.input.mul(scales).masked_fill_(call.row_weights.eq(0).unsqueeze(1), 0);
+    const Tensor sums = sum_by_class(call, scaled, places, rows);
     for_each_chunk(call.cosine ? rows : 0, chunk_items(sums, sums.size(1)), [&](int64_t first, int64_t size) {
       Classes(call).chain_gradient(call.weight.index_select(0, merged.classes.narrow(0, first, size)),
                                    sums.narrow(0, first, size));

@@ -20,8 +20,8 @@ struct Segments {
 
 /// One row for each class that occurs, in order.
 struct MergedRows {
-  Tensor of_key;   ///< The row of each key. The keys that count for nothing have the one past the last.
-  Tensor classes;  ///< The class of each row.
+  Tensor of_entry;  ///< The row of each entry. Those that count for nothing have the one past the last.
+  Tensor classes;   ///< The class of each row.
 
   /// Without `size`, this waits for the device to count. With it, spare rows repeat the last class.
   MergedRows(const Segments& segments, std::optional<int64_t> size) {
@@ -31,19 +31,14 @@ struct MergedRows {
     const Tensor dead = keys.eq(segments.num_classes);
     const Tensor count = starts.masked_fill(dead, false).sum();
     const int64_t rows = size.has_value() ? *size : count.item<int64_t>();
-    of_key = starts.cumsum(0).sub_(1);
+    const Tensor of_key = starts.cumsum(0).sub_(1);
     classes = of_key.new_zeros({rows});
     if (keys.numel() > 0) {
       const Tensor firsts =
           at::searchsorted(of_key, at::arange(rows, of_key.options()).minimum(count.sub(1)));
       classes.copy_(keys.masked_fill(dead, 0).index_select(0, firsts));
     }
-    of_key.masked_fill_(dead, rows);
-  }
-
-  /// The row of each entry, in the order before sorting.
-  Tensor of_entry(const Segments& segments) const {
-    return of_key.new_empty(of_key.sizes()).scatter_(0, segments.order, of_key);
+    of_entry = of_key.new_empty(of_key.sizes()).scatter_(0, segments.order, of_key.masked_fill_(dead, rows));
   }
 };
 

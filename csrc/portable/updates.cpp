@@ -33,7 +33,7 @@ std::pair<Tensor, Tensor> merge_rows(const char* op, const Tensor& rows, const T
                                      int64_t num_rows, at::ScalarType dtype) {
   const Segments segments = group_rows(op, rows, num_rows);
   const MergedRows merged(segments, std::nullopt);
-  const Tensor places = merged.of_entry(segments);
+  const Tensor& places = merged.of_entry;
   const Tensor sums = values.new_zeros({merged.classes.numel(), values.size(1)}, dtype);
   for_each_chunk(values.size(0), chunk_items(values, values.size(1)), [&](int64_t first, int64_t size) {
     sums.index_add_(0, places.narrow(0, first, size), values.narrow(0, first, size).to(dtype));

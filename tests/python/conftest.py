@@ -4,11 +4,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from other_kernels import CUDA, PORTABLE, on_the_cpu
+from other_kernels import CUDA, PORTABLE, cuda_on_host, on_the_cpu
 
 # The compile caches do not notice a changed C++ backward, so each run gets its own.
 _compile_cache = tempfile.TemporaryDirectory()
 os.environ["TORCHINDUCTOR_CACHE_DIR"] = _compile_cache.name
+# A faulty CUDA kernel must fail its tests, not give way to plain ATen.
+os.environ.setdefault("TORCH_SAMPLED_CUDA", "kernels")
 
 pytest.register_assert_rewrite("reference", "statistics_of_draws")
 
@@ -17,7 +19,7 @@ ROOT = Path(__file__).parents[2]
 
 def pytest_addoption(parser):
     parser.addoption("--portable", action="store_true", help="give CPU tensors to the ops in plain ATen")
-    parser.addoption("--cuda-on-host", action="store_true", help="give CPU tensors to the CUDA ops, run in a loop")
+    parser.addoption("--cuda-on-host", action="store_true", help="give CPU tensors to the CUDA ops, run on fibers")
 
 
 def pytest_configure(config):
@@ -33,7 +35,7 @@ def pytest_runtest_setup(item):
 def _kernels(pytestconfig):
     keys = [PORTABLE] if pytestconfig.option.portable else []
     if pytestconfig.option.cuda_on_host:
-        torch.ops.load_library(ROOT / "build/tests/cuda/libcuda_on_host.so")
+        cuda_on_host()
         keys = [CUDA, PORTABLE]
     with on_the_cpu(*keys):
         yield
@@ -47,7 +49,7 @@ def _seeded():
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
 def device(request):
     if request.param == "cuda" and request.config.option.cuda_on_host:
-        pytest.skip("the loop on the host has replaced the CUDA kernels")
+        pytest.skip("the host has replaced the CUDA kernels")
     return torch.device(request.param)
 
 

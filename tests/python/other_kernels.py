@@ -2,8 +2,10 @@
 
 import contextlib
 import contextvars
+import ctypes
 import functools
 import warnings
+from pathlib import Path
 
 import torch
 
@@ -13,6 +15,20 @@ PORTABLE = torch.DispatchKey.CompositeExplicitAutograd
 CUDA = torch.DispatchKey.CUDA
 
 _inside = contextvars.ContextVar("inside", default=False)
+
+
+def cuda_on_host(variable="launches"):
+    """Loads the CUDA kernels as built for the host, and returns a variable of tests/cuda/on_host.cpp."""
+    library = ctypes.CDLL(Path(__file__).parents[2] / "build/tests/cuda/libcuda_on_host.so")
+    return ctypes.c_int.in_dll(library, variable)
+
+
+@contextlib.contextmanager
+def half_products():
+    """Gives the CPU a GPU's product of half types into float32."""
+    with torch.library._scoped_library("aten", "IMPL") as library:
+        library.impl("bmm.dtype_out", lambda a, b, dtype, out: out.copy_(a.to(dtype) @ b.to(dtype)), "CPU")
+        yield
 
 
 def ops_with_kernel(key):

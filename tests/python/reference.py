@@ -71,7 +71,7 @@ def arguments(name, p):
 
 def private_arguments(p):
     """The operands of the private ops, and the other arguments of _sampled_loss for a sampled softmax."""
-    operands = p.input, p.weight, p.bias, p.cosine, p.target[:, None], p.ignore_index
+    operands = p.input, p.weight, p.bias, p.cosine, p.target[:, None], p.ignore_index, torch.float32
     objective = p.exclude, 0.0, [0.0, 0.0], None, None, 1, False
     return operands, (*objective, p.samples, p.sample_log_q, None, None, False, True)
 

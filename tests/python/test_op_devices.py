@@ -60,6 +60,8 @@ def test_only_the_other_kernels_multiply_through_aten_and_they_do_so_in_chunks(n
         assert products() == 0
         with on_the_cpu(PORTABLE):
             assert products() > 4
+    elif pytestconfig.option.cuda_on_host and name in SAMPLED:
+        assert products() == 1  # One panel holds this draw.
     else:
         assert products() > 4
 

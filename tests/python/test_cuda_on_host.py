@@ -1,0 +1,130 @@
+"""What a GPU would be asked to do, and that a faulty kernel is noticed."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from other_kernels import cuda_on_host, half_products
+from reference import assert_matches_formula, make_problem, ours, value_and_gradients
+
+BUGS = {"a missing barrier": 1, "a wrong shuffle": 2, "a failed launch": 3}
+# ATen ops that launch nothing, unless through the ops that they call.
+FREE = """alias as_strided contiguous detach empty empty_like empty_strided expand flatten item lift_fresh mT narrow
+new_empty ones_like reshape resize_ resolve_conj select slice squeeze t to transpose unsqueeze view _reshape_alias
+_to_copy _unsafe_view clone sparse_coo_tensor _sparse_coo_tensor_unsafe _sparse_coo_tensor_with_dims_and_tensors
+_coalesced_"""
+PRODUCTS = {"aten::bmm", "aten::baddbmm", "aten::mm", "aten::addmm"}
+
+
+@pytest.fixture(autouse=True)
+def _on_host(pytestconfig):
+    if not pytestconfig.option.cuda_on_host:
+        pytest.skip("needs --cuda-on-host")
+
+
+def work_of(name, p):
+    """The number of our own launches in a step, and the calls of ATen that launch or wait."""
+    free = {f"aten::{op}" for op in FREE.split()}
+
+    def works(event):
+        return event.name.startswith("aten::") and event.name not in free
+
+    def is_inside_work(event):
+        return (parent := event.cpu_parent) is not None and (works(parent) or is_inside_work(parent))
+
+    launches = cuda_on_host()
+    with half_products():
+        ours(name, p)  # The first product of a type is a trial.
+        launches.value = 0
+        with torch.profiler.profile(record_shapes=True) as profile:
+            torch.autograd.grad(ours(name, p), [p.input, p.weight, p.bias])
+    return launches.value, [event for event in profile.events() if works(event) and not is_inside_work(event)]
+
+
+def problem(groups, dtype=torch.bfloat16, **options):
+    """N = K = 8,192 and D = 1,024, with every size divided by 16. The host's panels are as much smaller."""
+    p = make_problem(512, 64, 3000, groups, 512, **options).to(dtype=dtype)
+    for leaf in (p.input, p.weight, p.bias):
+        leaf.requires_grad_()
+    return p
+
+
+@pytest.mark.parametrize("groups", [1, 64])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_large_step_makes_few_launches_and_waits_only_for_a_sparse_size(groups, sparse):
+    launches, calls = work_of("sampled_softmax_loss", problem(groups, sparse=sparse))
+    names = [call.name for call in calls]
+    waits = names.count("aten::_local_scalar_dense") + names.count("aten::nonzero")
+    assert waits == sparse
+    assert 10 < launches + len(names) - waits < 40, (launches, names)
+
+
+@pytest.mark.parametrize("name", ["sampled_softmax_loss", "nce_loss", "full_cross_entropy"])
+@pytest.mark.parametrize("how", ["bfloat16", "float16", "autocast", "float32"])
+def test_products_take_the_half_type(name, how):
+    p = problem(4, getattr(torch, how, torch.float32) if how != "autocast" else torch.float32)
+    with torch.autocast("cpu", torch.bfloat16, enabled=how == "autocast"):
+        _, calls = work_of(name, p)
+    products = [call for call in calls if call.name in PRODUCTS]
+    expected = {"float16": "c10::Half", "float32": "float"}.get(how, "c10::BFloat16")
+    assert len(products) >= 3
+    assert {dtype for call in products for dtype in call.input_dtypes[:2]} == {expected}
+
+
+@pytest.mark.parametrize("name", ["sampled_softmax_loss", "nce_loss", "full_cross_entropy"])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_half_products_are_near_the_float32_ones(name, dtype):
+    p = make_problem(70, 37, 300, 3, 50).to(dtype=dtype)
+    with half_products():
+        actual = value_and_gradients(ours, name, p)
+    expected = value_and_gradients(ours, name, p.to(dtype=torch.float32))
+    for key, right in expected.items():
+        assert (actual[key] - right).norm() < 0.01 * right.norm(), key
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_planted_bug_fails_the_tests_of_the_ops(bug):
+    p = make_problem(20, 140, 50, 20, 41)
+    assert_matches_formula("sampled_softmax_loss", p)
+    planted = cuda_on_host("planted_bug")
+    planted.value = BUGS[bug]
+    try:
+        with pytest.raises((AssertionError, RuntimeError), match=r"not close|cannot be launched"):
+            assert_matches_formula("sampled_softmax_loss", p)
+    finally:
+        planted.value = 0
+
+
+FIRST_USE = """
+import sys
+from other_kernels import *
+from reference import *
+launches, cuda_on_host("planted_bug").value = cuda_on_host(), int(sys.argv[1])
+with on_the_cpu(CUDA, PORTABLE):
+    for _ in range(2):
+        launches.value = 0
+        assert_matches_formula("nce_loss", make_problem())
+print("kernels" if launches.value else "aten")
+"""
+
+
+def first_use(bug, variable=""):
+    environment = os.environ | {"TORCH_SAMPLED_CUDA": variable}
+    command = [sys.executable, "-c", FIRST_USE, str(bug)]
+    return subprocess.run(command, env=environment, cwd=Path(__file__).parent, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("bug", [None, *BUGS])
+def test_kernels_that_fail_their_trial_give_way_to_aten_with_one_warning(bug):
+    result = first_use(BUGS.get(bug, 0))
+    assert result.stdout == ("aten\n" if bug else "kernels\n"), result.stderr
+    assert result.stderr.count("failed their trial") == bool(bug)
+
+
+def test_a_variable_overrules_the_trial():
+    assert first_use(0, "aten").stdout == "aten\n"
+    assert "cannot be launched" in first_use(BUGS["a failed launch"], "kernels").stderr
+    assert 'TORCH_SAMPLED_CUDA must be "kernels" or "aten"' in first_use(0, "1").stderr

@@ -1,0 +1,97 @@
+"""Layers, optimizers, compile and graph capture on each device. Without a GPU, only their CPU halves run."""
+
+import pytest
+import torch
+from zoo import KINDS, LAYERS, make_batch, make_layer
+
+import torch_sampled as ts
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+
+def batch_on(device):
+    return [tensor.to(device) for tensor in make_batch()]
+
+
+@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize(("optimizer", "sparse"), [(ts.optim.LazyAdam, True), (ts.optim.LazyAdagrad, False)])
+def test_a_layer_trains_as_on_the_cpu(name, optimizer, sparse, device):
+    def train(device):
+        torch.manual_seed(0)
+        layer = make_layer(name, sparse=sparse).to(device)
+        input, target, context = batch_on(device)
+        steps = optimizer(layer.parameters(), 0.05, eps=1e-3)
+        keywords = {"context": context, "generator": torch.Generator().manual_seed(0)}
+        before = layer.weight.detach().clone()
+        for _ in range(5):
+            steps.zero_grad()
+            layer(input, target, **keywords).backward()
+            layer.update_sampler(input, target, **keywords)
+            steps.step()
+        assert (layer.weight - before).abs().max() > 0.01
+        return layer.log_prob(input)
+
+    torch.testing.assert_close(train(device), train("cpu"), rtol=1e-3, atol=1e-3, check_device=False)
+
+
+@needs_gpu
+@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("mode", ["default", "reduce-overhead"])
+def test_a_compiled_layer_gives_the_eager_gradient(name, mode):
+    layer = make_layer(name).cuda()
+    input, target, _ = batch_on("cuda")
+    drawn = layer.sampler(target, 5, groups=2)
+    expected = torch.autograd.grad(layer(input, target, drawn), layer.weight)
+    compiled = torch.compile(layer, fullgraph=True, mode=mode)
+    for _ in range(3):
+        torch.testing.assert_close(torch.autograd.grad(compiled(input, target, drawn), layer.weight), expected)
+
+
+@needs_gpu
+@pytest.mark.parametrize("name", ["softmax", "nce", "negative"])
+def test_a_captured_layer_draws_afresh_and_the_optimizer_refuses_capture(name):
+    layer = make_layer(name, temperature=0.5).cuda()
+    input, target, _ = batch_on("cuda")
+    optimizer = ts.optim.LazyAdam(layer.parameters())
+    with torch.cuda.stream(torch.cuda.Stream()):
+        layer(input, target).backward()
+    torch.cuda.synchronize()
+    optimizer.zero_grad()
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        loss = layer(input, target)
+        loss.backward()
+        with pytest.raises(RuntimeError, match="cannot be captured"):
+            optimizer.step()
+    losses = set()
+    for _ in range(5):
+        graph.replay()
+        losses.add(loss.item())
+        assert layer.weight.grad.isfinite().all()
+    assert len(losses) > 1
+
+
+@pytest.mark.parametrize("name", ["softmax", "nce", "negative"])
+def test_a_fixed_temperature_and_log_z_are_not_copied_from_the_host(name):
+    layer = (ts.NCELoss if name == "nce" else KINDS[name])(6, ts.UniformSampler(20), 5, bias=False, temperature=0.5)
+    layer, (input, target, _) = layer.to("meta"), batch_on("meta")
+    sources = []
+
+    class Copies(torch.utils._python_dispatch.TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **(kwargs or {}))
+            if func in (torch.ops.aten._to_copy.default, torch.ops.aten.copy_.default) and result.is_meta:
+                sources.append(args[func is torch.ops.aten.copy_.default].device.type)
+            return result
+
+    with Copies():
+        layer(input, target).backward()
+        assert "cpu" not in sources
+        torch.ones(1).to("meta")
+        assert "cpu" in sources
+
+
+def test_the_ops_that_wait_for_the_device_are_tagged():
+    names = [name.removeprefix("sampled::") for name in torch._C._dispatch_get_all_op_names() if "sampled::" in name]
+    tagged = {name for name in names if torch.Tag.cudagraph_unsafe in getattr(torch.ops.sampled, name).default.tags}
+    assert tagged >= {"_draw_unique", "_alias_table"}
+    assert not tagged & {"_draw", "_sampled_loss", "_sampled_backward"}
