@@ -40,7 +40,9 @@ def _read_lines(layout: Layout) -> list[list[str]]:
     if nameless := next((row for row in rows if not row[0]), None):
         raise ValueError(f"a line has items but no user: {' '.join(nameless)}")
     rows = [[cell for cell in row if cell] for row in rows]
-    if layout.separator and all(re.search(r"[\s,;]", row[0]) for row in rows):  # Another mark follows the user.
+    quoted = all(line.lstrip().startswith('"') for line in lines)
+    if layout.separator and not quoted and all(re.search(r"[\s,;]", row[0]) for row in rows):
+        # Another mark follows the user.
         rows = [split_list(line) for line in lines]
     elif layout.separator and all(len(row) <= 2 for row in rows):  # The items share one column.
         rows = [row[:1] + split_list("".join(row[1:])) for row in rows]

@@ -47,7 +47,8 @@ def _choose(role: str, given: str | None, header: list[str], table: pd.DataFrame
         found = [column for column in others if str(column + 1) == given]
     elif header:
         found = [column for column in named(role, header) if column in others]
-        others = [column for column in others if column not in named("rating", header)]
+        # A column without a name is the index that pandas writes.
+        others = [column for column in others if header[column] and column not in named("rating", header)]
     elif role != "time":
         found = [column for column in others[:1] if not table[column].str.fullmatch(r"\d+[-/]\d+[-/]\d+.*").all()]
     else:

@@ -50,7 +50,7 @@ int32_t Evaluator::find(const std::string& word) const {
   std::string folded = text::fold(word);
   for (std::size_t at = 0;
        !by_folded_word_.contains(folded) && (at = folded.find("’")) != std::string::npos;) {
-    folded.replace(at, std::size("’") - 1, "'");  // As the tokenizer writes it.
+    folded.replace(at, std::size("’") - 1, 1, '\'');  // As the tokenizer writes it.
   }
   const auto found = by_folded_word_.find(folded);
   return found == by_folded_word_.end() ? text::Vocabulary::kMissing : found->second;

@@ -265,7 +265,7 @@ TEST(Samplers, SilentMistakesWarnOnce) {
   EXPECT_EQ(warnings(InBatchSampler(kClasses), text(), /*update=*/false), 1);
   EXPECT_EQ(warnings(InBatchSampler(kClasses), text(), /*update=*/true), 0);
   EXPECT_EQ(warnings(LogUniformSampler(5000), text(), /*update=*/false), 0);
-  EXPECT_EQ(warnings(LogUniformSampler(5000), text() * 250, /*update=*/false), 1);
+  EXPECT_EQ(warnings(LogUniformSampler(5000), text() * 200 + 1000, /*update=*/false), 1);
 }
 
 }  // namespace

@@ -109,7 +109,7 @@ def test_compiled_draws_are_fresh_within_a_graph_and_between_calls():
 @pytest.mark.parametrize("reduction", ["mean", "none"])
 @pytest.mark.parametrize("sparse", [False, True])
 def test_rows_grow_inside_one_graph(reduction, sparse):
-    layer = ts.ImportanceSampledLoss(6, ts.UniformSampler(V), 2, min_ess=2, reduction=reduction, sparse=sparse)
+    layer = ts.ImportanceSampledLoss(6, ts.UniformSampler(V), 2, min_ess=5, reduction=reduction, sparse=sparse)
     input, target, _ = make_batch()
     results = []
     with torch._inductor.config.patch(fallback_random=True):

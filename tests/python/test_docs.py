@@ -36,6 +36,13 @@ def test_a_pages_python_runs(page):
     assert names["loss"].isfinite().all()
 
 
+def test_the_word_vectors_of_the_docs_train(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    exec(snippets("docs/word2vec.md", "python")[0], names := {})
+    assert names["model"]["sister"].shape == (100,)
+    assert "brother" in capsys.readouterr().out
+
+
 def test_the_losses_built_on_scores_equal_their_definitions():
     names = {}
     for snippet in snippets("docs/losses.md", "python"):
@@ -58,7 +65,7 @@ def test_the_losses_built_on_scores_equal_their_definitions():
 
 def test_the_reference_names_everything_public():
     text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    modules = (ts, ts.functional, ts.hf, ts.optim, ts.monte_carlo, torch_sampled.distributed)
+    modules = (ts, ts.functional, ts.hf, ts.optim, ts.monte_carlo, ts.word2vec, torch_sampled.distributed)
     assert [name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", text)] == []
 
 
