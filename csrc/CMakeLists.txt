@@ -27,7 +27,7 @@ add_library(sampled::sampled ALIAS sampled)
 target_include_directories(sampled PUBLIC "$<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>"
                                           "$<INSTALL_INTERFACE:include>")
 target_link_libraries(sampled PUBLIC LibTorch::cpu PRIVATE ${SAMPLED_OPENMP_RUNTIME})
-set_target_properties(sampled PROPERTIES INSTALL_RPATH "${LibTorch_LIBRARY_DIR}")
+set_target_properties(sampled PROPERTIES INSTALL_RPATH "$ORIGIN/../../torch/lib;${LibTorch_LIBRARY_DIR}")
 add_subdirectory(cuda)
 add_subdirectory(word2vec)
 
