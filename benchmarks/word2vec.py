@@ -4,7 +4,8 @@
 
 CORPUS is plain text that is already split into words by spaces. Each side is timed as a whole process: start-up,
 counting words, training and writing binary vectors. gensim reads the corpus with `corpus_file`, its fastest way.
-Afterwards gensim's evaluators score both files. Needs `pip install gensim`.
+With --lists, both are Python programs that first read the corpus into lists of tokens, and only their training calls
+are timed. Afterwards gensim's evaluators score both files. Needs `pip install gensim`.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import os
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 TOOL = Path(__file__).resolve().parents[1] / "build/examples/word2vec"
@@ -28,6 +30,20 @@ def gensim_command(corpus: str, output: str, cbow: bool, settings: dict[str, flo
     arguments = {GENSIM_NAMES.get(name, name): value for name, value in settings.items()}
     model = f"gensim.models.Word2Vec(corpus_file={corpus!r}, sg={int(not cbow)}, **{arguments})"
     return [sys.executable, "-c", f"import gensim; {model}.wv.save_word2vec_format({output!r}, binary=True)"]
+
+
+def lists_command(ours: bool, corpus: str, output: str, cbow: bool, settings: dict[str, float]) -> list[str]:
+    arguments = {GENSIM_NAMES.get(name, name): value for name, value in settings.items()} | {"sg": int(not cbow)}
+    program = f"""
+import sys, time
+from {"torch_sampled.word2vec import train" if ours else "gensim.models import Word2Vec as train"}
+sentences = [list(map(sys.intern, line.split())) for line in open({corpus!r}, encoding="utf-8")]
+start = time.perf_counter()
+model = train(sentences, **{arguments})
+print(time.perf_counter() - start, file=open({output + ".seconds"!r}, "w"), flush=True)
+getattr(model, "wv", model).save_word2vec_format({output!r}, binary=True)
+"""
+    return [sys.executable, "-c", program]
 
 
 def measure(command: list[str]) -> tuple[float, float]:
@@ -57,6 +73,7 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=["skip-gram", "cbow"], default=["skip-gram", "cbow"])
     parser.add_argument("--iter", type=int, default=5)
     parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--lists", action="store_true", help="time torch_sampled.word2vec.train instead of the tool")
     args = parser.parse_args()
     for path in (TOOL, args.corpus, args.analogies, args.pairs):
         if not Path(path).is_file():
@@ -68,7 +85,10 @@ def main() -> None:
         for model in args.models:
             for program, command in (("word2vec", our_command), ("gensim", gensim_command)):
                 output = f"{folder}/{model}-{program}.bin"
-                runs[model, program] = output, *measure(command(args.corpus, output, model == "cbow", settings))
+                make = partial(lists_command, program != "gensim") if args.lists else command
+                seconds, megabytes = measure(make(args.corpus, output, model == "cbow", settings))
+                seconds = float(Path(f"{output}.seconds").read_text()) if args.lists else seconds
+                runs[model, program] = output, seconds, megabytes
         print("timing is done; scoring", file=sys.stderr, flush=True)
 
         print("| model | program | seconds | speed-up | peak MB | analogies | word pairs |")
