@@ -120,7 +120,7 @@ def _stand_in(loss: Callable[..., Tensor], linear: nn.Linear, freed: bool, input
 def _restore(module: nn.Module, forward: Callable[..., Any] | None) -> None:
     vars(module).pop("forward", None)
     if forward is not None:
-        module.forward = forward  # type: ignore[method-assign]
+        module.forward = forward
 
 
 @torch.no_grad()
