@@ -54,6 +54,7 @@ bench: all
 	build/benchmarks/sampled_benchmark --benchmark_min_time=0.3
 	$(BIN)/python benchmarks/compare/run.py build/benchmarks/sampled_benchmark $(if $(TENSORFLOW),--tensorflow $(TENSORFLOW))
 	$(BIN)/python benchmarks/compare/heads.py
+	$(BIN)/python benchmarks/compare/layers.py
 
 lint: .venv/lint-installed build/build.ninja
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)

@@ -6,10 +6,16 @@
 
 namespace sampled::cpu {
 
-/// Fills losses [rows] and the factors of ops::FullLossCall.
-SAMPLED_DECLARE_KERNEL(template <typename T> void cross_entropy(const Batch<T>& batch,
-                                                                const Objective<T>& objective, T* losses,
-                                                                T* factors))
+/// What to compute, and where the losses [rows] and the factors of ops::FullLossCall go. Both start at 0.
+template <typename T>
+struct FullLossResults {
+  Objective<T> objective;
+  T* losses = nullptr;
+  T* factors = nullptr;
+};
+
+SAMPLED_DECLARE_KERNEL(template <typename T>
+                       void cross_entropy(const Batch<T>& batch, const FullLossResults<T>& results))
 
 template <typename T>
 struct FullGradientProblem : Batch<T> {
@@ -22,6 +28,11 @@ struct FullGradientProblem : Batch<T> {
 
 SAMPLED_DECLARE_KERNEL(template <typename T>
                        void cross_entropy_backward(const FullGradientProblem<T>& problem))
+
+/// Both of the above, keeping the scores of at most `block` rows in between. The gradients must be of T.
+SAMPLED_DECLARE_KERNEL(template <typename T>
+                       void cross_entropy_with_gradients(const FullGradientProblem<T>& problem,
+                                                         const FullLossResults<T>& results, int64_t block))
 
 /// Fills scores and classes [rows, k].
 SAMPLED_DECLARE_KERNEL(template <typename T> void top_classes(const Batch<T>& batch, int64_t k,

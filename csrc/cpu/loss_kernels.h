@@ -50,8 +50,11 @@ struct GradientProblem : SampledBatch<T> {
     return this->grouping.multiplies() ? this->grouping.groups * this->num_samples : 0;
   }
 
+  int64_t first_segment = 0;  // The range to sum, which is all of them if groups multiply.
+  int64_t end_segment = 0;
+
   TableGradient output;
-  bool dense = false;  // Whether a class goes to the row of its id, or to that of its segment.
+  bool dense = false;  // Whether a class goes to the row of its id, or to that of its place in the range.
 };
 
 /// Scores the samples and the targets, and fills the losses, the coefficients and the input's gradient.

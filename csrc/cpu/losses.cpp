@@ -3,6 +3,7 @@
 
 #include "cpu/batch.h"
 #include "cpu/bfloat16_product.h"
+#include "cpu/deferred.h"
 #include "cpu/loss_kernels.h"
 #include "cpu/scaling_kernels.h"
 
@@ -149,8 +150,8 @@ template <typename T>
 std::tuple<Tensor, Tensor, Tensor> table_gradients(GradientProblem<T> problem,
                                                    const ops::SampledBackwardCall& call) {
   const bool wanted = call.wanted[1] || call.wanted[2];
-  const Segments segments = wanted ? sort_by_class(problem) : Segments(0);
-  problem.segments = &segments;
+  const Segments& segments = *problem.segments;
+  problem.end_segment = segments.size();
   problem.dense = call.gradient_layout() == GradientLayout::kDense;
   int64_t rows = problem.dense ? problem.weight.rows : segments.size();
   if (call.gradient_layout() == GradientLayout::kPadded) {
@@ -172,29 +173,75 @@ std::tuple<Tensor, Tensor, Tensor> table_gradients(GradientProblem<T> problem,
       ids[i] = segments.size() > 0 ? segments.class_of(std::min(i, segments.size() - 1)) : 0;
     }
   });
-  if (segments.size() > 0) {
+  if (wanted && segments.size() > 0) {
     problem.output = {as_table(grad_weight), as_table(grad_bias)};
     SAMPLED_KERNEL(table_gradient<T>)(problem);
   }
   return {std::move(grad_weight), std::move(grad_bias), std::move(classes)};
 }
 
-ops::SampledBackwardCall::Result sampled_backward(const ops::SampledBackwardCall& call) {
+/// Returns use(the call's problem, the tensors behind it).
+template <typename Use>
+auto with_gradient_problem(const ops::SampledBackwardCall& call, const Use& use) {
   return with_precision(call.input, [&]<typename T>(T /*type*/) {
     BatchTensors<T> tensors("_sampled_backward", call);
     const Buffer<T> scales = tensors.row_scales(call.grad, call.row_weights);
     const Tensor coefficients = as_array(call.coefficients, call.input.scalar_type());
-    const GradientProblem<T> problem{sampled_batch(tensors, call.slots, coefficients), scales.get()};
+    return use(GradientProblem<T>{sampled_batch(tensors, call.slots, coefficients), scales.get()}, tensors);
+  });
+}
+
+/// Leaves the entries in `segments`, if they are to be `sorted`.
+ops::SampledBackwardCall::Result backward_into(const ops::SampledBackwardCall& call, bool sorted,
+                                               Segments& segments) {
+  return with_gradient_problem(call, [&]<typename T>(GradientProblem<T> problem, BatchTensors<T>& tensors) {
     const Tensor grad_input = empty_gradient(call.wanted[0], call.input, problem.rows);
     if (call.wanted[0]) {
-      SAMPLED_KERNEL(scale_rows<T>)(tensors.reals(call.row_gradients), scales.get(), problem.rows,
+      SAMPLED_KERNEL(scale_rows<T>)(tensors.reals(call.row_gradients), problem.scales, problem.rows,
                                     problem.features(), grad_input.data_ptr<T>());
     }
+    if (sorted) {
+      segments = sort_by_class(problem);
+    }
+    problem.segments = &segments;
     return std::tuple_cat(std::tuple(grad_input), table_gradients(problem, call));
   });
 }
 
+ops::SampledBackwardCall::Result sampled_backward(const ops::SampledBackwardCall& call) {
+  Segments segments(0);
+  return backward_into(call, call.wanted[1] || call.wanted[2], segments);
+}
+
+void stream_weight_gradient(const ops::SampledBackwardCall& call, const Segments& segments, RowSink sink) {
+  with_gradient_problem(call, [&]<typename T>(GradientProblem<T> problem, BatchTensors<T>& /*tensors*/) {
+    problem.segments = &segments;
+    const int64_t step = grain_for(2 * problem.features());  // The rows fill 256 KiB of float32.
+    parallel_tasks(segments.size(), step, [&] {
+      return [&, part = problem](int64_t begin, int64_t end) mutable {
+        const Tensor classes = empty_pooled({end - begin}, at::kLong);
+        const Tensor values = empty_gradient(true, call.weight, end - begin);
+        std::generate_n(classes.data_ptr<int64_t>(), end - begin,
+                        [&, segment = begin]() mutable { return segments.class_of(segment++); });
+        part.first_segment = begin;
+        part.end_segment = end;
+        part.output.weight = as_table(values);
+        SAMPLED_KERNEL(table_gradient<T>)(part);
+        sink(classes, values);
+      };
+    });
+  });
+}
+
 }  // namespace
+
+DeferredBackward backward_without_weight(ops::SampledBackwardCall call) {
+  const auto segments = std::make_shared<Segments>(0);
+  ops::SampledBackwardCall::Result others = backward_into(call, /*sorted=*/true, *segments);
+  call.row_gradients.reset();
+  return {std::move(others),
+          [call, segments](RowSink sink) { stream_weight_gradient(call, *segments, sink); }};
+}
 
 TORCH_LIBRARY_IMPL(sampled, CPU, m) {
   ops::implement<ops::SampledLossCall, sampled_loss>(m);

@@ -33,7 +33,9 @@ inline at::Tensor checked_ids(std::string_view op, const IdArgument& argument, c
   at::Tensor ids = as_array(given, at::kLong);
   const auto* data = ids.const_data_ptr<int64_t>();
   const int64_t wrong = find_first(ids.numel(), [=, exempt = argument.exempt](int64_t i) {
-    return static_cast<uint64_t>(data[i]) >= static_cast<uint64_t>(num_classes) && data[i] != exempt;
+    // One branch, since padding that comes at random would make a second unpredictable.
+    const bool outside = static_cast<uint64_t>(data[i]) >= static_cast<uint64_t>(num_classes);
+    return static_cast<int>(outside) > static_cast<int>(data[i] == exempt);
   });
   if (wrong >= 0) {
     argument.refuse(op, data[wrong], num_classes);

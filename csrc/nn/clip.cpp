@@ -4,12 +4,13 @@
 #include <unordered_set>
 
 #include "nn/support.h"
+#include "ops/deferral.h"
 
 namespace sampled::optim {
 namespace {
 
 /// The values of each parameter's gradient, once, with the repeated rows of a sparse one merged.
-std::vector<at::Tensor> gradient_values(const std::vector<at::Tensor>& parameters) {
+std::vector<at::Tensor> gradient_values(const char* op, const std::vector<at::Tensor>& parameters) {
   std::unordered_set<void*> seen;
   std::vector<at::Tensor> gradients;
   for (const at::Tensor& param : parameters) {
@@ -17,6 +18,7 @@ std::vector<at::Tensor> gradient_values(const std::vector<at::Tensor>& parameter
       continue;
     }
     if (param.grad().is_sparse()) {
+      ops::refuse_deferred_gradient(param, op);
       param.mutable_grad() = param.grad().coalesce();
     }
     if (const at::Tensor values = param.grad().is_sparse() ? param.grad()._values() : param.grad();
@@ -33,7 +35,7 @@ double clip_grad_norm_(const std::vector<at::Tensor>& parameters, double max_nor
                        bool error_if_nonfinite) {
   require("clip_grad_norm_", max_norm >= 0, "max_norm", "at least 0", max_norm);
   const torch::NoGradGuard guard;
-  const std::vector gradients = gradient_values(parameters);
+  const std::vector gradients = gradient_values("clip_grad_norm_", parameters);
   std::vector<at::Tensor> norms(gradients.size());
   std::ranges::transform(gradients, norms.begin(), [&](const at::Tensor& values) {
     const at::ScalarType precision = at::promote_types(values.scalar_type(), at::kFloat);
@@ -53,7 +55,7 @@ double clip_grad_norm_(const std::vector<at::Tensor>& parameters, double max_nor
 void clip_grad_value_(const std::vector<at::Tensor>& parameters, double clip_value) {
   require("clip_grad_value_", clip_value >= 0, "clip_value", "at least 0", clip_value);
   const torch::NoGradGuard guard;
-  for (const at::Tensor& values : gradient_values(parameters)) {
+  for (const at::Tensor& values : gradient_values("clip_grad_value_", parameters)) {
     values.clamp_(-clip_value, clip_value);
   }
 }

@@ -6,6 +6,7 @@
 #include <unordered_set>
 
 #include "nn/support.h"
+#include "ops/deferral.h"
 #include "ops/huge_pages.h"
 #include "ops/updates.h"
 
@@ -111,6 +112,9 @@ Tensor step_each(const char* name, Optimizer& optimizer, const Optimizer::LossCl
     loss = closure();
   }
   const torch::NoGradGuard guard;
+  for (const auto& group : optimizer.param_groups()) {
+    std::ranges::for_each(group.params(), ops::check_deferred_gradient);
+  }
   std::unordered_set<void*> stepped;
   for (const auto& group : optimizer.param_groups()) {
     for (const Tensor& param : group.params()) {
@@ -127,6 +131,14 @@ Tensor step_each(const char* name, Optimizer& optimizer, const Optimizer::LossCl
     }
   }
   return loss;
+}
+
+std::vector<Tensor> deferrals_of(const Optimizer& optimizer) {
+  std::vector<Tensor> deferrals;
+  for (const auto& group : optimizer.param_groups()) {
+    std::ranges::transform(group.params(), std::back_inserter(deferrals), ops::defer_gradients);
+  }
+  return deferrals;
 }
 
 // LibTorch's own format names state by address, and loses that of a parameter that is listed twice. This one
@@ -254,6 +266,10 @@ Tensor LazyAdam::step(LossClosure closure) {
       });
 }
 
+void LazyAdam::defer_gradients() {
+  deferrals_ = deferrals_of(*this);
+}
+
 void LazyAdam::save(OutputArchive& archive) const {
   save_groups(*this, archive);
 }
@@ -307,6 +323,10 @@ Tensor LazyAdagrad::step(LossClosure closure) {
                                state_tensor(state, "sum", param, shape, options.initial_accumulator_value()),
                                step, lr, options.eps(), options.weight_decay(), options.rowwise());
       });
+}
+
+void LazyAdagrad::defer_gradients() {
+  deferrals_ = deferrals_of(*this);
 }
 
 void LazyAdagrad::save(OutputArchive& archive) const {

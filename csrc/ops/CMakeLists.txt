@@ -1,4 +1,5 @@
 sampled_add_glue(sampled_ops
+  deferral.cpp
   engine.cpp
   exact.cpp
   growing.cpp

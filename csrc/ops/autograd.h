@@ -100,10 +100,24 @@ variable_list once_differentiable(AutogradContext* ctx, const Tensor& incoming, 
   return gradients;
 }
 
+/// Which of the input, the weight and the bias require a gradient.
+inline std::array<bool, 3> required_gradients(const Operands& operands) {
+  return {operands.input.requires_grad(), operands.weight.requires_grad(),
+          operands.bias.has_value() && operands.bias->requires_grad()};
+}
+
 /// For a function whose first arguments are the input, the weight and the bias.
 inline std::array<bool, 3> wanted_gradients(AutogradContext* ctx, const Operands& operands) {
   return {ctx->needs_input_grad(0), ctx->needs_input_grad(1),
           operands.bias.has_value() && ctx->needs_input_grad(2)};
+}
+
+inline Tensor sparse_gradient(const Tensor& table, const Tensor& classes, const Tensor& values,
+                              bool coalesced) {
+  // Autograd copies a gradient unless it is the only owner of its indices and values.
+  return at::_sparse_coo_tensor_with_dims_and_tensors_symint(1, table.dim() - 1, table.sym_sizes(),
+                                                             classes.unsqueeze(0).clone(), values,
+                                                             values.options().layout(at::kSparse), coalesced);
 }
 
 /// The kernels' gradients of those three, as autograd takes them. If `classes` is defined, the table's are
@@ -112,13 +126,7 @@ inline variable_list finish_gradients(const Operands& operands, std::array<bool,
                                       const std::array<Tensor, 3>& gradients, const Tensor& classes,
                                       bool coalesced) {
   const auto for_table = [&](const Tensor& table, const Tensor& values) {
-    if (!classes.defined()) {
-      return values;
-    }
-    // Autograd copies a gradient unless it is the only owner of its indices and values.
-    return at::_sparse_coo_tensor_with_dims_and_tensors_symint(
-        1, table.dim() - 1, table.sym_sizes(), classes.unsqueeze(0).clone(), values,
-        values.options().layout(at::kSparse), coalesced);
+    return classes.defined() ? sparse_gradient(table, classes, values, coalesced) : values;
   };
   return {wanted[0] ? gradients[0] : Tensor(),
           wanted[1] ? for_table(operands.weight, gradients[1]) : Tensor(),

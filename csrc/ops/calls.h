@@ -138,8 +138,13 @@ struct SumSamplesCall : Operands {
 struct FullLossCall : Objective {
   static constexpr const char* kName = "sampled::_full_cross_entropy";
   /// The loss and row_weights as above, and factors [N, 2 + T]: a row's shift, its sample_scale, and the
-  /// slope of each target.
-  using Result = std::tuple<Tensor, Tensor, Tensor>;
+  /// slope of each target. Last come the results of FullBackwardCall for a grad of 1, if the back end finds
+  /// the wanted ones more cheaply now, and otherwise none.
+  using Result = std::tuple<Tensor, Tensor, Tensor, std::vector<Tensor>>;
+
+  std::array<bool, 3> wanted{};  ///< Autograd sets it, for a reduced loss outside a graph.
+
+  auto fields() { return std::tuple_cat(Objective::fields(), std::tie(wanted)); }
 };
 
 struct FullBackwardCall : Scoring {

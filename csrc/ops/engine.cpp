@@ -2,6 +2,7 @@
 #include <ATen/TensorSubclassLikeUtils.h>
 
 #include "ops/autograd.h"
+#include "ops/deferral.h"
 #include "ops/scoring.h"
 
 namespace sampled::ops {
@@ -86,7 +87,10 @@ struct SampledLoss : torch::autograd::Function<SampledLoss> {
   static variable_list backward(AutogradContext* ctx, const variable_list& incoming) {
     return once_differentiable<SampledBackwardCall>(ctx, incoming[0], 5, [&](SampledBackwardCall& call) {
       call.wanted = wanted_gradients(ctx, call);
-      variable_list gradients = scatter(ctx, call);
+      variable_list gradients = ctx->saved_data["sparse"].toBool() ? try_to_defer(call) : variable_list();
+      if (gradients.empty()) {
+        gradients = scatter(ctx, call);
+      }
       // Autograd does not count an absent bias.
       if (ctx->saved_data["has_log_z"].toBool() && ctx->needs_input_grad(call.bias.has_value() ? 3 : 2)) {
         // log_z lowers all logits of a row alike.

@@ -1,4 +1,5 @@
 // The ops that score every class.
+#include <ATen/TensorSubclassLikeUtils.h>
 #include <ATen/ops/arange.h>
 #include <sampled/exact.h>
 
@@ -13,7 +14,9 @@ FullLossCall::Result full_loss_meta(const FullLossCall& call) {
   const Tensor& input = call.input;
   const c10::SymInt rows = input.sym_size(0);
   return {call.reduction == at::Reduction::None ? input.new_empty_symint({rows}) : input.new_empty({}),
-          input.new_empty_symint({rows}), input.new_empty_symint({rows, call.target.sym_size(1) + 2})};
+          input.new_empty_symint({rows}),
+          input.new_empty_symint({rows, call.target.sym_size(1) + 2}),
+          {}};
 }
 
 FullBackwardCall::Result full_backward_meta(const FullBackwardCall& call) {
@@ -37,7 +40,8 @@ struct FullCrossEntropy : torch::autograd::Function<FullCrossEntropy> {
   // The tensors before `call` repeat its own, so that autograd sees them.
   static variable_list forward(AutogradContext* ctx, const Tensor& /*input*/, const Tensor& /*weight*/,
                                const OptionalTensor& /*bias*/, const FullLossCall& call) {
-    const auto [loss, row_weights, factors] = dispatch_below_autograd(call);
+    const auto [loss, row_weights, factors, gradients] = dispatch_below_autograd(call);
+    ctx->saved_data["found"] = gradients;
     save_call(ctx, "full_cross_entropy", FullBackwardCall{call, call.spread, row_weights, factors});
     ctx->saved_data["sparse"] = call.sparse;
     ctx->mark_non_differentiable({row_weights, factors});
@@ -47,7 +51,13 @@ struct FullCrossEntropy : torch::autograd::Function<FullCrossEntropy> {
   static variable_list backward(AutogradContext* ctx, const variable_list& incoming) {
     return once_differentiable<FullBackwardCall>(ctx, incoming[0], 4, [&](FullBackwardCall& call) {
       call.wanted = wanted_gradients(ctx, call);
-      const auto [input, weight, bias] = dispatch(call);
+      // What the forward pass found is given away, so a second backward pass finds it anew.
+      const variable_list found = std::exchange(ctx->saved_data["found"], variable_list()).toTensorVector();
+      const bool ready = !found.empty() && !at::isTensorSubclassLike(call.grad);
+      if (ready && call.grad.item<double>() != 1) {
+        std::ranges::for_each(found, [&](const Tensor& gradient) { gradient.mul_(call.grad); });
+      }
+      const auto [input, weight, bias] = ready ? std::tuple(found[0], found[1], found[2]) : dispatch(call);
       const Tensor classes = ctx->saved_data["sparse"].toBool()
                                  ? at::arange(call.weight.sym_size(0), call.target.options().dtype(at::kLong))
                                  : Tensor();
@@ -56,9 +66,13 @@ struct FullCrossEntropy : torch::autograd::Function<FullCrossEntropy> {
   }
 };
 
-FullLossCall::Result full_loss_autograd(const FullLossCall& call) {
+FullLossCall::Result full_loss_autograd(FullLossCall& call) {
+  if (at::GradMode::is_enabled() && call.reduction != at::Reduction::None &&
+      !at::areAnyTensorSubclassLike({call.input, call.weight})) {
+    call.wanted = required_gradients(call);
+  }
   const variable_list results = FullCrossEntropy::apply(call.input, call.weight, call.bias, call);
-  return {results[0], results[1], results[2]};
+  return {results[0], results[1], results[2], {}};
 }
 
 Tensor cross_entropy_op(const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
@@ -106,7 +120,7 @@ TORCH_LIBRARY_FRAGMENT(sampled, m) {
   m.def("topk(Tensor input, Tensor weight, Tensor? bias, SymInt k, *, bool log_softmax=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None) -> (Tensor scores, Tensor classes)", &topk_op);
   m.def("target_rank(Tensor input, Tensor weight, Tensor? bias, Tensor target, *, int ignore_index=-100, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None, str ties='index') -> Tensor", &rank_op);
 
-  m.def("_full_cross_entropy(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor? exclude, float softcap, float[] rule, Tensor? target_weight, Tensor? spread, int reduction, bool sparse) -> (Tensor loss, Tensor row_weights, Tensor factors)");
+  m.def("_full_cross_entropy(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor? exclude, float softcap, float[] rule, Tensor? target_weight, Tensor? spread, int reduction, bool sparse, bool[3] wanted) -> (Tensor loss, Tensor row_weights, Tensor factors, Tensor[] gradients)");
   m.def("_full_cross_entropy_backward(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor? exclude, float softcap, Tensor? spread, Tensor row_weights, Tensor factors, Tensor grad, bool[3] wanted) -> (Tensor grad_input, Tensor grad_weight, Tensor grad_bias)");
   m.def("_topk(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor? exclude, float softcap, SymInt k, bool log_softmax) -> (Tensor, Tensor)");
   m.def("_target_rank(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor? exclude, float softcap, bool loses_ties) -> Tensor");

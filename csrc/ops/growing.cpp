@@ -83,8 +83,7 @@ struct Growing : torch::autograd::Function<Growing> {
 
 GrowingLossCall::Result growing_autograd(GrowingLossCall& call) {
   const bool now = at::GradMode::is_enabled() && call.reduction != at::Reduction::None;
-  const std::array needed{call.input.requires_grad(), call.weight.requires_grad(),
-                          call.bias.has_value() && call.bias->requires_grad()};
+  const std::array needed = required_gradients(call);
   for (size_t i = 0; i < needed.size(); ++i) {
     call.wanted[i] |= now && needed[i];
   }

@@ -1,16 +1,15 @@
 #include "ops/updates.h"
 
+#include <ATen/core/LegacyTypeDispatch.h>
 #include <c10/core/GradMode.h>
 #include <torch/library.h>
 
 #include "ops/checks.h"
+#include "ops/deferral.h"
 #include "ops/dispatcher.h"
 
 namespace sampled::ops {
 namespace {
-
-using at::Tensor;
-using OptionalTensor = std::optional<Tensor>;
 
 void adam_meta(const Tensor& /*param*/, const Tensor& /*exp_avg*/, const Tensor& /*exp_avg_sq*/,
                const OptionalTensor& /*rows*/, const Tensor& /*values*/, int64_t /*step*/, double /*lr*/,
@@ -62,6 +61,10 @@ void step_as_matrix(const char* op, const Tensor& param, const Tensor& grad, int
          param.scalar_type() == at::kDouble || values.scalar_type() == at::kDouble
              ? values.to(param.scalar_type())
              : values);
+  take_deferred_gradient(param, [&](const Tensor& rows, const Tensor& sums) {
+    const at::AutoDispatchBelowADInplaceOrView in_any_thread;
+    update(table, rows, sums);
+  });
   if (!table.is_alias_of(param)) {
     param.copy_(table.view(param.sizes()));
   }

@@ -146,9 +146,11 @@ ops::FullLossCall::Result cross_entropy(const ops::FullLossCall& call) {
   const auto [loss, row_weights] =
       reduce(share(result.loss - pull).sum(1), counted.squeeze(1), call.reduction);
   return {
-      loss, row_weights,
+      loss,
+      row_weights,
       at::cat({sums.largest.where(counted, 0), share(result.sample_scale).sum(1, true), share(result.slope)},
-              1)};
+              1),
+      {}};
 }
 
 ops::FullBackwardCall::Result cross_entropy_backward(const ops::FullBackwardCall& call) {

@@ -188,7 +188,7 @@ class GrowingLoss {
     const std::vector rule = losses::to_numbers(losses::ImportanceSampled{{z_loss_}});
     ops::FullLossCall loss{objective_of(rows)};
     loss.rule = rule;
-    const auto [losses, row_weights, factors] = ops::dispatch(loss);
+    const auto [losses, row_weights, factors, none] = ops::dispatch(loss);
     scored_ += waiting * num_classes_;
     add(losses_, rows, losses);
     if (call_.wanted != std::array<bool, 3>{}) {

@@ -98,6 +98,7 @@ class Tokenizer {
       const Kind kind = c < 0x80 ? ascii_kinds_[c] : classify(c, options_.tokenize);
       if (kind >= Kind::kLetter || (kind == Kind::kMark && !word_.empty())) {
         extend_word(kind, text.substr(start, next - start));
+        next += take_ascii_letters(text.substr(next));
       } else if (const char joiner = as_joiner(c); joiner != 0) {
         joiner_ = joiner;
       } else {
@@ -151,6 +152,23 @@ class Tokenizer {
       ascii_ = false;
       unspaced_ = unspaced_ || kind == Kind::kUnspaced;
     }
+  }
+
+  /// The same for the run of plain letters that `text` starts with, which is most of a text. Returns its
+  /// length.
+  std::size_t take_ascii_letters(std::string_view text) {
+    const auto is_letter = [&](unsigned char c) { return c < 0x80 && ascii_kinds_[c] == Kind::kLetter; };
+    text = text.substr(0, kMaxWordBytes - std::min(word_.size(), kMaxWordBytes));
+    text = {text.begin(), std::ranges::find_if_not(text, is_letter)};
+    if (!text.empty()) {
+      last_kind_ = Kind::kLetter;
+      word_.append(text);
+      if (options_.tokenize == Tokenize::kWords) {
+        const auto added = word_.end() - std::ssize(text);
+        std::transform(added, word_.end(), added, lower_ascii);
+      }
+    }
+    return text.size();
   }
 
   void end_word() {

@@ -85,6 +85,36 @@ TEST(LazyAdam, RefusesBadOptions) {
               fails_with("beta2"));
 }
 
+template <typename Optimizer>
+void expect_deferral_to_change_nothing() {
+  const auto train = [](bool deferred) {
+    torch::manual_seed(0);
+    NCELoss layer(
+        NCELossOptions(kFeatures, UnigramSampler(counts())).num_samples(3).group_size(1).sparse(true));
+    Optimizer optimizer(layer->parameters());
+    if (deferred) {
+      optimizer.defer_gradients();
+    }
+    for (int step = 0; step < 3; ++step) {
+      optimizer.zero_grad();
+      layer(torch::randn({400, kFeatures}), text()).backward();
+      EXPECT_EQ(layer->weight().grad()._nnz() == 0, deferred);
+      if (deferred) {
+        EXPECT_THAT([&] { optim::clip_grad_norm_(layer->parameters(), 1); },
+                    testing::ThrowsMessage<c10::Error>(testing::HasSubstr("gradient is deferred")));
+      }
+      optimizer.step();
+    }
+    return layer->weight();
+  };
+  EXPECT_TRUE(train(true).equal(train(false)));
+}
+
+TEST(LazyOptimizers, StepDeferredGradientsAsOrdinaryOnes) {
+  expect_deferral_to_change_nothing<optim::LazyAdam>();
+  expect_deferral_to_change_nothing<optim::LazyAdagrad>();
+}
+
 TEST(ClipGradNorm, AccumulatedSparseGradientsEqualDenseOnes) {
   const TestBatch batch;
   std::vector<Layer> layers;

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 import torch.nn.functional as F
-from reference import IGNORE, assert_matches_formula, make_problem, scores
+from reference import IGNORE, assert_matches_formula, make_problem, ours, scores
 
 from torch_sampled import functional as sampled
 
@@ -122,3 +122,15 @@ def test_a_target_can_be_made_to_lose_every_tie(score, device):
     assert sampled.target_rank(*table, target, ties="worst", exclude=exclude).tolist() == [998] + [997] * 9
     with pytest.raises(ValueError, match='ties must be "index" or "worst", but it is best'):
         sampled.target_rank(*table, target, ties="best")
+
+
+@pytest.mark.parametrize(("rows", "classes"), [(300, 1700), (2300, 800)])
+@pytest.mark.parametrize("options", [{}, {"cosine": True, "softcap": 3.0, "label_smoothing": 0.1, "reduction": "sum"}])
+def test_gradients_found_in_the_forward_pass_equal_the_formula_twice(rows, classes, options):
+    p = make_problem(rows, 20, classes, dtype=torch.float64, **options)
+    p.target[5::17] = IGNORE
+    p = p.but(exclude=torch.randint(-1, classes, (rows, 2)))
+    assert_matches_formula("full_cross_entropy", p)
+    for leaf in (p.input, p.weight, p.bias):
+        loss = ours("full_cross_entropy", p.but(**{k: v.requires_grad_(v is leaf) for k, v in p.leaves("").items()}))
+        torch.testing.assert_close(*(torch.autograd.grad(loss, leaf, retain_graph=True) for _ in range(2)))

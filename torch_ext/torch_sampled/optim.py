@@ -38,6 +38,17 @@ def _gradient(param: Any) -> Tensor:
 
 class _LazyOptimizer(torch.optim.Optimizer):
     _state_names: tuple[str, ...]
+    _deferrals: tuple[tuple[Tensor, Tensor], ...] = ()  # Parameters, each with what keeps its gradients deferred.
+
+    def defer_gradients(self) -> None:
+        """From now on, a table whose rows each have their own draw gets no gradient in memory.
+
+        :meth:`step` sums a row's gradient and steps it while it is in cache, with the same result. A tied table,
+        accumulation, clipping and loss scaling are then errors.
+        """
+        tables = [param for group in self.param_groups for param in group["params"] if not is_spread(param)]
+        self._deferrals = tuple((table, ops._defer_gradients(table)) for table in tables if table.dim() == 2)
+        self._step_supports_amp_scaling = True  # So that GradScaler shows itself to step().
 
     def _state_shape(self, param: Tensor, group: dict[str, Any]) -> torch.Size:
         return param.shape[:1] if group.get("rowwise") else param.shape
@@ -84,6 +95,10 @@ class _LazyOptimizer(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
+        if self._deferrals and hasattr(self, "found_inf"):
+            raise RuntimeError("defer_gradients: GradScaler cannot unscale or check a deferred gradient. Do not defer.")
+        for table, _ in self._deferrals:
+            ops._check_deferred_gradient(table)
         with torch.no_grad():
             for group in self.param_groups:
                 for param in group["params"]:
@@ -204,11 +219,12 @@ class LazyAdagrad(_LazyOptimizer):
         ops._lazy_adagrad_step(*tensors, step, lr, group["eps"], group["weight_decay"], group["rowwise"])
 
 
-def _gradient_values(parameters: Tensor | Iterable[Tensor]) -> list[Tensor]:
+def _gradient_values(op: str, parameters: Tensor | Iterable[Tensor]) -> list[Tensor]:
     """The values of each parameter's gradient, once, with the repeated rows of a sparse one merged."""
     grads = []
     for param in dict.fromkeys([parameters] if isinstance(parameters, Tensor) else parameters):
         if param.grad is not None and param.grad.is_sparse:
+            ops._refuse_deferred_gradient(param, op)
             param.grad = param.grad.coalesce()
             grads.append(param.grad._values())
         elif param.grad is not None:
@@ -220,7 +236,7 @@ def _gradient_values(parameters: Tensor | Iterable[Tensor]) -> list[Tensor]:
 def clip_grad_value_(parameters: Tensor | Iterable[Tensor], clip_value: float) -> None:
     """``torch.nn.utils.clip_grad_value_`` for sparse and dense gradients. Repeated rows are merged first."""
     require("clip_grad_value_", clip_value >= 0, "clip_value", "at least 0", clip_value)
-    for grad in _gradient_values(parameters):
+    for grad in _gradient_values("clip_grad_value_", parameters):
         local(grad).clamp_(-clip_value, clip_value)
 
 
@@ -236,7 +252,7 @@ def clip_grad_norm_(
     Repeated rows of a sparse gradient are merged first, and a parameter that is listed twice counts once.
     """
     require("clip_grad_norm_", max_norm >= 0, "max_norm", "at least 0", max_norm)
-    order, grads = float(norm_type), _gradient_values(parameters)
+    order, grads = float(norm_type), _gradient_values("clip_grad_norm_", parameters)
     if not grads:
         return torch.tensor(0.0)
     each = norms(grads, order, lambda grad: torch.linalg.vector_norm(grad, order, dtype=_state_dtype(grad)))

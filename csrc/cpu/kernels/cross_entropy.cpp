@@ -1,9 +1,53 @@
-// The exact cross-entropy. The backward pass scores every tile again rather than keep N x V numbers.
+// The exact cross-entropy. It never keeps N x V numbers: either the backward pass scores every tile again, or
+// the forward pass finds the gradients a block of rows at a time.
 #include "cpu/exact_kernels.h"
 #include "cpu/kernels/sweep.h"
 
 namespace sampled::cpu::CPU_CAPABILITY {
 namespace {
+
+/// The losses and factors of `rows`. score(visit) shows it their scores, as sweep does.
+template <typename T, typename Score>
+void find_losses(const Batch<T>& batch, std::span<const int64_t> rows, int64_t spans,
+                 const FullLossResults<T>& results, const Score& score) {
+  const Objective<T>& objective = results.objective;
+  Normalizers<T> sums(std::ssize(rows), spans);
+  std::vector<Smoothing<T>> smoothings(rows.size() * spans);
+  score([&](const ScoreTile<T>& tile) {
+    if (objective.spread != nullptr) {
+      smoothings[tile.position * spans + tile.span].add(tile.scores, objective.spread + tile.first_class,
+                                                        tile.size);
+    }
+    sums.add(tile);
+  });
+  const std::vector scores = target_scores(batch, rows);
+
+  for (int64_t i = 0; i < std::ssize(rows); ++i) {
+    const int64_t row = rows[i];
+    const LogSumExp<T> total = sums.total(i);
+    losses::Target<T> target{.shift = total.largest, .sum = static_cast<T>(total.sum), .spread = 0};
+    for (const Smoothing<T>& part : std::span(smoothings).subspan(i * spans, spans)) {
+      target.spread += part.spread;
+      results.losses[row] -= part.pull;
+    }
+    T* own = results.factors + row * (2 + batch.num_targets);
+    own[0] = target.shift;
+    const T share = 1 / static_cast<T>(batch.counted_targets(row));
+    for (int64_t t = 0; t < batch.num_targets; ++t) {
+      if (batch.targets_of(row)[t] == batch.ignore_index) {
+        continue;
+      }
+      target.logit = scores[i * batch.num_targets + t];
+      target.weight = objective.weight_of(row * batch.num_targets + t);
+      losses::with_rule(objective.rule, [&](const auto& rule) {
+        const losses::TargetLoss<T> part = rule.finish(target);
+        results.losses[row] += part.loss * share;
+        own[1] += part.sample_scale * share;
+        own[2 + t] = part.slope * share;
+      });
+    }
+  }
+}
 
 template <typename T>
 class CrossEntropyGradient {
@@ -13,30 +57,25 @@ class CrossEntropyGradient {
         classes_(batch),
         weight_(batch.output.weight),
         bias_(batch.output.bias),
-        rows_(batch.counted_rows(0, batch.rows)),
-        coefficients_(std::min(kRows, batch.rows) * kWidth),
+        all_rows_(batch.counted_rows(0, batch.rows)),
         weights_(weight_.direct() ? 0 : kClasses * batch.features()),
         biases_(kClasses) {}
 
-  /// Writes nothing if no row counts.
   void run() {
-    if (weight_.present() || bias_.present()) {
-      inputs_.gather(batch_, rows_, batch_.scales);
-    }
-    std::vector<int64_t> ids;
-    for (first_class_ = 0; first_class_ < batch_.weight.rows && !rows_.empty(); first_class_ += kClasses) {
-      tile_size_ = std::min(kClasses, batch_.weight.rows - first_class_);
-      ids.resize(tile_size_);
-      std::iota(ids.begin(), ids.end(), first_class_);
-      panel_.gather(classes_, ids, /*summed=*/batch_.input_gradient != nullptr);
-      for (int64_t first = 0; first < std::ssize(rows_); first += kRows) {
-        visit_tile(first, std::min(first + kRows, std::ssize(rows_)));
-      }
-    }
-    if (batch_.input_gradient != nullptr) {
-      for (const int64_t row : rows_) {
-        scale(gradient_of(row), batch_.scales[row], gradient_of(row), batch_.features());
-      }
+    rows_ = all_rows_;
+    coefficients_ = Buffer<T>(std::min(kRows, std::ssize(rows_)) * kWidth);
+    add_gradients();
+  }
+
+  void run_with_losses(const FullLossResults<T>& results, int64_t most) {
+    const int64_t size = std::ssize(all_rows_);
+    const int64_t block = at::divup(size, at::divup(size, std::min(most, kRows)));
+    kept_tile_ = block * kWidth;
+    coefficients_ = Buffer<T>(at::divup(batch_.weight.rows, kClasses) * kept_tile_);
+    for (int64_t first = 0; first < size; first += block) {
+      rows_ = std::span(all_rows_).subspan(first, std::min(block, size - first));
+      find_losses(batch_, rows_, 1, results, [&](const auto& visit) { keep_products(visit); });
+      add_gradients();
     }
   }
 
@@ -47,16 +86,75 @@ class CrossEntropyGradient {
   static constexpr int64_t kWidth = kClasses + 16;
 
   T* gradient_of(int64_t row) const { return batch_.input_gradient + row * batch_.features(); }
+  T* tile_row(int64_t i) const { return &coefficients_[first_class_ / kClasses * kept_tile_ + i * kWidth]; }
+
+  template <typename Visit>
+  void for_each_tile(bool multiplied, bool summed, const Visit& visit) {
+    std::vector<int64_t> ids;
+    for (first_class_ = 0; first_class_ < batch_.weight.rows; first_class_ += kClasses) {
+      tile_size_ = std::min(kClasses, batch_.weight.rows - first_class_);
+      ids.resize(tile_size_);
+      std::iota(ids.begin(), ids.end(), first_class_);
+      panel_.gather(classes_, ids, summed, multiplied);
+      visit();
+    }
+  }
+
+  void multiply(const int64_t* rows, int64_t size, const RowPointers<T>& products) const {
+    panel_.multiply_inputs({size, [&](int64_t i) { return batch_.input_of(rows[i]); }}, products);
+  }
+
+  /// Turns a row's products into its scores, and returns their padded size.
+  int64_t finish_scores(int64_t row, T* values, T* cap_slopes = nullptr) const {
+    panel_.finish_scores(values);
+    const int64_t padded = pad_logits(values, tile_size_);
+    hide_excluded(batch_, row, first_class_, tile_size_, values);
+    if (batch_.softcap > 0) {
+      cap_scores(values, padded, batch_.softcap, cap_slopes);
+    }
+    return padded;
+  }
+
+  template <typename Visit>
+  void keep_products(const Visit& visit) {
+    for_each_tile(/*multiplied=*/true, /*summed=*/false, [&] {
+      for_each_block(std::ssize(rows_), tile_size_ * batch_.features(), [&](int64_t begin, int64_t end) {
+        multiply(&rows_[begin], end - begin, {end - begin, [&](int64_t i) { return tile_row(begin + i); }});
+        std::array<T, kWidth> scores;
+        for (int64_t i = begin; i < end; ++i) {
+          std::copy_n(tile_row(i), tile_size_, scores.data());
+          visit(ScoreTile<T>{0, i, first_class_, tile_size_, finish_scores(rows_[i], scores.data()),
+                             scores.data()});
+        }
+      });
+    });
+  }
+
+  void add_gradients() {
+    if (weight_.present() || bias_.present()) {
+      inputs_.gather(batch_, rows_, batch_.scales);
+    }
+    for_each_tile(/*multiplied=*/kept_tile_ == 0, /*summed=*/batch_.input_gradient != nullptr, [&] {
+      for (int64_t first = 0; first < std::ssize(rows_); first += kRows) {
+        visit_tile(first, std::min(first + kRows, std::ssize(rows_)));
+      }
+    });
+    if (batch_.input_gradient != nullptr) {
+      for (const int64_t row : rows_) {
+        scale(gradient_of(row), batch_.scales[row], gradient_of(row), batch_.features());
+      }
+    }
+  }
 
   /// Threads first own rows, for the input's gradient, and then classes, for the table's.
   void visit_tile(int64_t first, int64_t last) {
     const int64_t features = batch_.features();
     for_each_block(last - first, 2 * tile_size_ * features, [&](int64_t begin, int64_t end) {
       const int64_t* rows = &rows_[first + begin];
-      const RowPointers<T> coefficients(end - begin,
-                                        [&](int64_t i) { return &coefficients_[(begin + i) * kWidth]; });
-      panel_.multiply_inputs({end - begin, [&](int64_t i) { return batch_.input_of(rows[i]); }},
-                             coefficients);
+      const RowPointers<T> coefficients(end - begin, [&](int64_t i) { return tile_row(begin + i); });
+      if (kept_tile_ == 0) {
+        multiply(rows, end - begin, coefficients);
+      }
       for (int64_t i = 0; i < end - begin; ++i) {
         differentiate(rows[i], coefficients[i]);
       }
@@ -72,11 +170,13 @@ class CrossEntropyGradient {
         return weight_.place(first_class_ + begin + k,
                              weight_.direct() ? nullptr : &weights_[(begin + k) * features]);
       });
+      T* biases = bias_.present() ? bias_.place(first_class_ + begin, &biases_[begin]) : &biases_[begin];
       inputs_.class_gradients(
-          first, last, [&](int64_t i) { return &coefficients_[(i - first) * kWidth + begin]; }, end - begin,
-          weight_.present() ? weights.data() : nullptr, &biases_[begin], /*accumulate=*/first > 0);
-      if (last == std::ssize(rows_)) {
-        write_classes(begin, end, weights);
+          first, last, [&](int64_t i) { return tile_row(i - first) + begin; }, end - begin,
+          weight_.present() ? weights.data() : nullptr, biases,
+          /*accumulate=*/&rows_[first] != all_rows_.data());
+      if (rows_[last - 1] == all_rows_.back()) {
+        write_classes(begin, end, weights, biases);
       }
     });
   }
@@ -85,12 +185,7 @@ class CrossEntropyGradient {
   void differentiate(int64_t row, T* values) const {
     std::array<T, kWidth> cap_slopes;
     std::array<T, kWidth> spreads;
-    panel_.finish_scores(values);
-    const int64_t padded = pad_logits(values, tile_size_);
-    hide_excluded(batch_, row, first_class_, tile_size_, values);
-    if (batch_.softcap > 0) {
-      cap_scores(values, padded, batch_.softcap, cap_slopes.data());
-    }
+    const int64_t padded = finish_scores(row, values, cap_slopes.data());
     if (batch_.spread != nullptr) {
       Smoothing<T>().add(values, batch_.spread + first_class_, tile_size_, spreads.data());
     }
@@ -110,7 +205,7 @@ class CrossEntropyGradient {
     }
   }
 
-  void write_classes(int64_t begin, int64_t end, const RowPointers<T>& weights) const {
+  void write_classes(int64_t begin, int64_t end, const RowPointers<T>& weights, const T* biases) const {
     const Buffer<T> buffer(batch_.features());
     for (int64_t k = begin; k < end; ++k) {
       if (weight_.present()) {
@@ -118,7 +213,7 @@ class CrossEntropyGradient {
         weight_.write(first_class_ + k, weights[k - begin], batch_.features());
       }
       if (bias_.present()) {
-        bias_.set(first_class_ + k, biases_[k]);
+        bias_.set(first_class_ + k, biases[k - begin]);
       }
     }
   }
@@ -127,8 +222,10 @@ class CrossEntropyGradient {
   Classes<T> classes_;
   Rows<T> weight_;
   Rows<T> bias_;
-  std::vector<int64_t> rows_;
+  std::vector<int64_t> all_rows_;
+  std::span<const int64_t> rows_;
   Buffer<T> coefficients_;
+  int64_t kept_tile_ = 0;  // The elements that each tile has there, or 0 if all tiles share one place.
   Buffer<T> weights_;
   Buffer<T> biases_;
   InputPanel<T> inputs_;
@@ -140,47 +237,10 @@ class CrossEntropyGradient {
 }  // namespace
 
 template <typename T>
-void cross_entropy(const Batch<T>& batch, const Objective<T>& objective, T* losses, T* factors) {
+void cross_entropy(const Batch<T>& batch, const FullLossResults<T>& results) {
   const std::vector rows = batch.counted_rows(0, batch.rows);
   const int64_t spans = count_spans(std::ssize(rows), batch.weight.rows);
-  Normalizers<T> sums(std::ssize(rows), spans);
-  std::vector<Smoothing<T>> smoothings(rows.size() * spans);
-  sweep(batch, rows, spans, [&](const ScoreTile<T>& tile) {
-    if (objective.spread != nullptr) {
-      smoothings[tile.position * spans + tile.span].add(tile.scores, objective.spread + tile.first_class,
-                                                        tile.size);
-    }
-    sums.add(tile);
-  });
-  const std::vector scores = target_scores(batch, rows);
-
-  std::fill_n(losses, batch.rows, T(0));
-  std::fill_n(factors, (2 + batch.num_targets) * batch.rows, T(0));
-  for (int64_t i = 0; i < std::ssize(rows); ++i) {
-    const int64_t row = rows[i];
-    const LogSumExp<T> total = sums.total(i);
-    losses::Target<T> target{.shift = total.largest, .sum = static_cast<T>(total.sum), .spread = 0};
-    for (const Smoothing<T>& part : std::span(smoothings).subspan(i * spans, spans)) {
-      target.spread += part.spread;
-      losses[row] -= part.pull;
-    }
-    T* own = factors + row * (2 + batch.num_targets);
-    own[0] = target.shift;
-    const T share = 1 / static_cast<T>(batch.counted_targets(row));
-    for (int64_t t = 0; t < batch.num_targets; ++t) {
-      if (batch.targets_of(row)[t] == batch.ignore_index) {
-        continue;
-      }
-      target.logit = scores[i * batch.num_targets + t];
-      target.weight = objective.weight_of(row * batch.num_targets + t);
-      losses::with_rule(objective.rule, [&](const auto& rule) {
-        const losses::TargetLoss<T> part = rule.finish(target);
-        losses[row] += part.loss * share;
-        own[1] += part.sample_scale * share;
-        own[2 + t] = part.slope * share;
-      });
-    }
-  }
+  find_losses(batch, rows, spans, results, [&](const auto& visit) { sweep(batch, rows, spans, visit); });
 }
 
 template <typename T>
@@ -188,9 +248,19 @@ void cross_entropy_backward(const FullGradientProblem<T>& problem) {
   CrossEntropyGradient<T>(problem).run();
 }
 
-template void cross_entropy(const Batch<float>&, const Objective<float>&, float*, float*);
-template void cross_entropy(const Batch<double>&, const Objective<double>&, double*, double*);
+template <typename T>
+void cross_entropy_with_gradients(const FullGradientProblem<T>& problem, const FullLossResults<T>& results,
+                                  int64_t block) {
+  CrossEntropyGradient<T>(problem).run_with_losses(results, block);
+}
+
+template void cross_entropy(const Batch<float>&, const FullLossResults<float>&);
+template void cross_entropy(const Batch<double>&, const FullLossResults<double>&);
 template void cross_entropy_backward(const FullGradientProblem<float>&);
 template void cross_entropy_backward(const FullGradientProblem<double>&);
+template void cross_entropy_with_gradients(const FullGradientProblem<float>&, const FullLossResults<float>&,
+                                           int64_t);
+template void cross_entropy_with_gradients(const FullGradientProblem<double>&, const FullLossResults<double>&,
+                                           int64_t);
 
 }  // namespace sampled::cpu::CPU_CAPABILITY

@@ -11,7 +11,7 @@ namespace {
 
 template <typename T>
 int64_t output_row(const GradientProblem<T>& problem, int64_t segment) {
-  return problem.dense ? problem.segments->class_of(segment) : segment;
+  return problem.dense ? problem.segments->class_of(segment) : segment - problem.first_segment;
 }
 
 /// The gradients of the samples of groups that multiply.
@@ -112,6 +112,8 @@ class SegmentMerger {
 
   void operator()(int64_t begin, int64_t end) {
     const Segments& segments = *problem_.segments;
+    begin += problem_.first_segment;
+    end += problem_.first_segment;
     const int64_t base = segments.first_entry(begin);
     look_up(base, segments.first_entry(end));
     for (int64_t segment = begin; segment < end; ++segment) {
@@ -124,7 +126,7 @@ class SegmentMerger {
       if (!weight_.present()) {
         continue;
       }
-      const int64_t upcoming = std::min(segment + kAhead, segments.size() - 1);
+      const int64_t upcoming = std::min(segment + kAhead, problem_.end_segment - 1);
       T* sum = weight_.place(row, buffers_.get());
       if (last - first > 1 || terms_[first].row != sum) {
         weighted_sum<kAhead>(&terms_[first], last - first, sum, problem_.features(),
@@ -194,7 +196,8 @@ void table_gradient(const GradientProblem<T>& problem) {
   const Segments& segments = *problem.segments;
   const int64_t work =
       2 * problem.features() * at::divup(segments.entries(), std::max<int64_t>(segments.size(), 1));
-  parallel_tasks(segments.size(), grain_for(work), [&] { return SegmentMerger<T>(problem, slots); });
+  parallel_tasks(problem.end_segment - problem.first_segment, grain_for(work),
+                 [&] { return SegmentMerger<T>(problem, slots); });
 }
 
 template void table_gradient(const GradientProblem<float>&);

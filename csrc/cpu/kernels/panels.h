@@ -35,10 +35,11 @@ class RowPointers {
 template <typename T>
 class ClassPanel {
  public:
-  /// Slot k holds class ids[k], or nothing if that is -1. `summed` prepares for add_weighted too.
-  void gather(const Classes<T>& classes, std::span<const int64_t> ids, bool summed) {
+  /// Slot k holds class ids[k], or nothing if that is -1. `summed` prepares for add_weighted, and
+  /// `multiplied` for multiply_inputs.
+  void gather(const Classes<T>& classes, std::span<const int64_t> ids, bool summed, bool multiplied = true) {
     const auto size = static_cast<int64_t>(ids.size());
-    by_feature_.reshape(classes.features(), size);
+    by_feature_.reshape(multiplied ? classes.features() : 0, size);
     by_class_.reshape(summed ? size : 0, classes.features());
     offsets_.resize(round_up(size, kLanes<T>));
     originals_ = {};

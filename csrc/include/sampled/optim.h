@@ -41,6 +41,13 @@ class SAMPLED_API LazyAdam : public torch::optim::Optimizer {
   at::Tensor step(LossClosure closure = nullptr) override;
   void save(torch::serialize::OutputArchive& archive) const override;
   void load(torch::serialize::InputArchive& archive) override;
+
+  /// From now on, a table whose rows each have their own draw gets no gradient in memory: step() sums a row's
+  /// gradient and steps it while it is in cache. A tied table, accumulation and clipping are then errors.
+  void defer_gradients();
+
+ private:
+  std::vector<at::Tensor> deferrals_;
 };
 
 struct SAMPLED_API LazyAdagradOptions : torch::optim::OptimizerCloneableOptions<LazyAdagradOptions> {
@@ -70,6 +77,12 @@ class SAMPLED_API LazyAdagrad : public torch::optim::Optimizer {
   at::Tensor step(LossClosure closure = nullptr) override;
   void save(torch::serialize::OutputArchive& archive) const override;
   void load(torch::serialize::InputArchive& archive) override;
+
+  /// As LazyAdam's.
+  void defer_gradients();
+
+ private:
+  std::vector<at::Tensor> deferrals_;
 };
 
 /// torch::nn::utils::clip_grad_norm_ for sparse and dense gradients. Repeated rows are merged first, and a
