@@ -32,7 +32,7 @@ class Tiling {
 
   double log_inclusion(int64_t c) const {
     const double inclusion = floor_ + (1 - floor_) * std::min(scale_ * masses_[c], 1.0);
-    return inclusion < kLeastInclusion ? -INFINITY : std::log(inclusion);
+    return inclusion < kLeastInclusion ? -HUGE_VAL : std::log(inclusion);
   }
 
   void fill(double offset, std::span<int64_t> samples, double* log_q) const {

@@ -27,7 +27,8 @@ inline const char* name_of(const Rule& rule) {
 }
 
 template <typename Own>
-inline constexpr size_t kNumOptions = sizeof(Own) / sizeof(double);
+inline constexpr size_t kNumOptions =
+    sizeof(Own) / sizeof(double);  // NOLINT(bugprone-sizeof-expression): an empty rule has none.
 
 /// A rule as an op's schema can hold it: its place in the list, and then its options.
 inline std::vector<double> to_numbers(const Rule& rule) {

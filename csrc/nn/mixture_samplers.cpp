@@ -90,7 +90,10 @@ Candidates InBatchSamplerImpl::draw(const SampleRequest& request) const {
 }
 
 void InBatchSamplerImpl::watch_updates() const {
-  if (draws_to_watch_.left > 0 && --draws_to_watch_.left == 0) {
+  if (draws_to_watch_.left <= 0) {
+    return;
+  }
+  if (--draws_to_watch_.left == 0) {
     proposals::warn_if_never_updated(nn::child_sampler(*this, "frequencies").state().at("counts"));
   }
 }

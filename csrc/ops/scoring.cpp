@@ -157,7 +157,7 @@ OptionalTensor Flattened::constants(const char* name, const Tensor& values, cons
   check_floating(op_, name, values, ids.device());
   TORCH_CHECK(values.sym_sizes() == ids.sym_sizes(), op_, ": ", name, " must have the shape of ", ids_name,
               ", ", ids.sym_sizes(), ", but its shape is ", values.sym_sizes(), ".");
-  const Tensor constant = values.requires_grad() ? values.detach() : values;
+  Tensor constant = values.requires_grad() ? values.detach() : values;
   if (constant.dim() == 2 && constant.sym_sizes() == flat_ids.sym_sizes()) {
     return constant;
   }

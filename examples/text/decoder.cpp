@@ -151,7 +151,8 @@ class Decoder {
   void check_guess() const {
     if (const std::string_view run = guessed_at_.empty() ? "" : find_foreign_run(bytes_); !run.empty()) {
       file_.fail("is not UTF-8 text at line " + guessed_at_ + ", and not windows-1252 at line " +
-                 line_after({bytes_.data(), run.data()}) + "." + kWaysOut);
+                 line_after(std::string_view(bytes_).substr(0, &run.front() - &bytes_.front())) + "." +
+                 kWaysOut);
     }
   }
 

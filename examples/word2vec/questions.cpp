@@ -79,9 +79,10 @@ Questions read_questions(const std::string& path, const text::ReadOptions& optio
       questions.words.push_back(std::move(fields));
     } else if (const bool header = rated && &line == &lines[0] && lines.size() > 1;
                !header || fields.empty() || parse_rating(fields.back())) {
-      throw std::runtime_error(
-          path + ": a line must hold " + (rated ? "two words and a number such as 7.5" : "four words") +
-          ", separated by spaces, tabs, commas or semicolons, but one is \"" + line + "\".");
+      std::string message = path + ": a line must hold " +
+                            (rated ? "two words and a number such as 7.5" : "four words") +
+                            ", separated by spaces, tabs, commas or semicolons, but one is \"";
+      throw std::runtime_error(message.append(line).append("\"."));
     }
   }
   return questions;

@@ -54,12 +54,12 @@ std::int64_t count_numbers(std::string_view line) {
 // Reads from the end of the line, because published words may have spaces in them.
 bool parse_text_row(std::string_view line, std::string& word, std::span<float> row) {
   line = trim_end(line);
-  for (auto value = row.rbegin(); value != row.rend(); ++value) {
+  for (std::size_t left = row.size(); left > 0; --left) {
     const std::optional<float> number = pop_number(line);
     if (!number || line.empty()) {
       return false;
     }
-    *value = *number;
+    row[left - 1] = *number;
   }
   word = line;
   return count_numbers(line) == 0;

@@ -9,12 +9,7 @@
 // NOLINTEND(bugprone-suspicious-include)
 #include "cuda/device.h"
 
-enum PlantedBug : int {
-  kNoBug,
-  kMissingBarrier,
-  kWrongShuffle,
-  kFailedLaunch
-};  // NOLINT(performance-enum-size)
+enum PlantedBug : uint8_t { kNoBug, kMissingBarrier, kWrongShuffle, kFailedLaunch };
 
 // The tests reach these through ctypes.
 extern "C" {
