@@ -1,6 +1,8 @@
 if(SAMPLED_GTEST_SOURCE)  # For a target that the system's GoogleTest was not built for.
   set(INSTALL_GTEST OFF)
   add_subdirectory("${SAMPLED_GTEST_SOURCE}" googletest EXCLUDE_FROM_ALL)
+  target_compile_options(gtest PRIVATE -w)
+  target_compile_options(gmock PRIVATE -w)
 else()
   find_package(GTest REQUIRED)
 endif()
