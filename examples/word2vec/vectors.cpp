@@ -99,11 +99,12 @@ class VectorReader {
     std::int64_t count = 0;
   };
 
+  // With its end. CRLF ends a line and then an empty one.
   std::string next_line() {
     std::string line;
-    std::getline(stream_, line);
-    line += stream_.eof() ? "" : "\n";
-    stream_.clear();
+    while (!line.ends_with('\n') && !line.ends_with('\r') && file_.sgetc() != EOF) {
+      line.push_back(static_cast<char>(file_.sbumpc()));
+    }
     return line;
   }
 
@@ -123,8 +124,7 @@ class VectorReader {
     if (count_.value_or(1) < 1 || vectors_.dim < 1 || vectors_.dim > kMostDim) {
       file_.fail(
           "is not a word2vec file: it must start with the number of words and the size, or with a word and "
-          "its "
-          "numbers, in UTF-8.");
+          "its numbers, in UTF-8.");
     }
     if (!count_) {
       file_.note("has no header line. Taking the size, " + std::to_string(vectors_.dim) +

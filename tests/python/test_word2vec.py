@@ -137,6 +137,7 @@ def test_a_name_in_gz_is_gzipped_and_loads_from_a_pipe(folder):
     [
         (b"7 1 0\nb_c 0.5 -2\n", "no header"),
         (b"\xef\xbb\xbf2 2\r\n7\t1.0\t1e-60 \r\n\r\nb_c  5e-1 -2", ""),
+        (b"2 2\r7 1 0\rb_c 0.5 -2\r", ""),
         (b"2 2\n7 1 0\nb c 0.5 -2\n", 'underscores: 1, such as "b c"'),
         (b"3 2\n7 1 0\n7 3 3\nb_c 0.5 -2\n", 'first vector: 1, such as "7"'),
         (b"2 2\n7 " + np.float32([1, 0]).tobytes() + b"b_c " + np.float32([0.5, -2]).tobytes(), ""),
