@@ -62,7 +62,7 @@ ops::SampledLossCall::Result sampled_loss(const ops::SampledLossCall& call) {
   return with_precision(call.input, [&]<typename T>(T /*type*/) {
     BatchTensors<T> tensors(op, call);
     const Tensor losses = empty_pooled({rows}, dtype);
-    const Tensor slots = empty_pooled(call.samples.sizes(), at::kLong).copy_(call.samples);
+    const Tensor slots = copy_as(call.samples, at::kLong);
     const Tensor coefficients =
         empty_pooled({rows, coefficient_width(slots.size(1) + call.target.size(1))}, dtype);
     const Tensor row_gradients = empty_gradient(call.input_gradient, call.input, rows);

@@ -19,12 +19,23 @@ inline at::Tensor empty_pooled(at::IntArrayRef sizes, at::ScalarType dtype) {
                                    std::nullopt);
 }
 
+/// A contiguous copy. A few ids or values of log Q are copied in less time than copy_ takes to start.
+inline at::Tensor copy_as(const at::Tensor& tensor, at::ScalarType dtype) {
+  at::Tensor copy = empty_pooled(tensor.sizes(), dtype);
+  const bool few = tensor.numel() <= 4096 && tensor.is_contiguous();
+  if (few && tensor.scalar_type() == at::kDouble && dtype == at::kFloat) {
+    std::copy_n(tensor.const_data_ptr<double>(), tensor.numel(), copy.data_ptr<float>());
+  } else if (few && tensor.scalar_type() == at::kLong && dtype == at::kLong) {
+    std::copy_n(tensor.const_data_ptr<int64_t>(), tensor.numel(), copy.data_ptr<int64_t>());
+  } else {
+    copy.copy_(tensor);
+  }
+  return copy;
+}
+
 /// `tensor` as a contiguous array of `dtype`, copied only if need be.
 inline at::Tensor as_array(const at::Tensor& tensor, at::ScalarType dtype) {
-  if (tensor.scalar_type() == dtype && tensor.is_contiguous()) {
-    return tensor;
-  }
-  return empty_pooled(tensor.sizes(), dtype).copy_(tensor);
+  return tensor.scalar_type() == dtype && tensor.is_contiguous() ? tensor : copy_as(tensor, dtype);
 }
 
 /// The ids as contiguous int64.

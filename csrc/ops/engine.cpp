@@ -43,6 +43,12 @@ Tensor sum_samples_meta(const SumSamplesCall& call) {
   return call.input.new_empty_symint(call.input.sym_sizes());
 }
 
+/// On the CPU. Tensor::any would take a twentieth of a tiny step.
+bool any_row_counts(const Tensor& row_weights) {
+  const std::span bytes(static_cast<const char*>(row_weights.const_data_ptr()), row_weights.nbytes());
+  return std::ranges::any_of(bytes, [](char byte) { return byte != 0; });
+}
+
 /// A compiled graph needs a gradient of static size. Small gradients get that size in eager mode too: it
 /// costs next to nothing, spares a device a synchronisation, and gives tools that compare the two modes, such
 /// as opcheck, the very same tensor.
@@ -53,7 +59,7 @@ GradientLayout sparse_layout(const SampledBackwardCall& call) {
   }
   // Padding repeats a class that occurs, so there must be one.
   const auto occurs = [&] {
-    return call.row_weights.any().item<bool>() &&
+    return any_row_counts(call.row_weights.contiguous()) &&
            (call.target.size(1) > 0 || call.slots.ge(0).any().item<bool>());
   };
   const bool small = call.padded_rows() * call.weight.size(1) <= kSmallGradient;
