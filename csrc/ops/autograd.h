@@ -1,6 +1,7 @@
 // What the ops' autograd functions share.
 #pragma once
 
+#include <ATen/TensorSubclassLikeUtils.h>
 #include <ATen/core/LegacyTypeDispatch.h>
 #include <ATen/ops/_sparse_coo_tensor_with_dims_and_tensors.h>
 #include <torch/csrc/autograd/autograd_not_implemented_fallback.h>
@@ -110,6 +111,26 @@ inline std::array<bool, 3> required_gradients(const Operands& operands) {
 inline std::array<bool, 3> wanted_gradients(AutogradContext* ctx, const Operands& operands) {
   return {ctx->needs_input_grad(0), ctx->needs_input_grad(1),
           operands.bias.has_value() && ctx->needs_input_grad(2)};
+}
+
+/// Keeps what a forward pass has found of the gradients, for an incoming one of 1.
+inline void keep_found(AutogradContext* ctx, variable_list found) {
+  ctx->saved_data["found"] = std::move(found);
+}
+
+/// Those, with the floating ones times `grad`. They are given away, so a second backward pass gets none.
+inline variable_list take_found(AutogradContext* ctx, const Tensor& grad) {
+  variable_list found = std::exchange(ctx->saved_data["found"], variable_list()).toTensorVector();
+  const bool traced = at::isTensorSubclassLike(grad);
+  if (found.empty() || (!traced && grad.is_cpu() && grad.item<double>() == 1)) {
+    return found;
+  }
+  for (Tensor& gradient : found) {
+    if (gradient.is_floating_point()) {
+      gradient = traced ? gradient.mul(grad) : gradient.mul_(grad);
+    }
+  }
+  return found;
 }
 
 inline Tensor sparse_gradient(const Tensor& table, const Tensor& classes, const Tensor& values,

@@ -41,7 +41,7 @@ struct FullCrossEntropy : torch::autograd::Function<FullCrossEntropy> {
   static variable_list forward(AutogradContext* ctx, const Tensor& /*input*/, const Tensor& /*weight*/,
                                const OptionalTensor& /*bias*/, const FullLossCall& call) {
     const auto [loss, row_weights, factors, gradients] = dispatch_below_autograd(call);
-    ctx->saved_data["found"] = gradients;
+    keep_found(ctx, gradients);
     save_call(ctx, "full_cross_entropy", FullBackwardCall{call, call.spread, row_weights, factors});
     ctx->saved_data["sparse"] = call.sparse;
     ctx->mark_non_differentiable({row_weights, factors});
@@ -51,13 +51,9 @@ struct FullCrossEntropy : torch::autograd::Function<FullCrossEntropy> {
   static variable_list backward(AutogradContext* ctx, const variable_list& incoming) {
     return once_differentiable<FullBackwardCall>(ctx, incoming[0], 4, [&](FullBackwardCall& call) {
       call.wanted = wanted_gradients(ctx, call);
-      // What the forward pass found is given away, so a second backward pass finds it anew.
-      const variable_list found = std::exchange(ctx->saved_data["found"], variable_list()).toTensorVector();
-      const bool ready = !found.empty() && !at::isTensorSubclassLike(call.grad);
-      if (ready && call.grad.item<double>() != 1) {
-        std::ranges::for_each(found, [&](const Tensor& gradient) { gradient.mul_(call.grad); });
-      }
-      const auto [input, weight, bias] = ready ? std::tuple(found[0], found[1], found[2]) : dispatch(call);
+      const variable_list found = take_found(ctx, call.grad);
+      const auto [input, weight, bias] =
+          found.empty() ? dispatch(call) : std::tuple(found[0], found[1], found[2]);
       const Tensor classes = ctx->saved_data["sparse"].toBool()
                                  ? at::arange(call.weight.sym_size(0), call.target.options().dtype(at::kLong))
                                  : Tensor();

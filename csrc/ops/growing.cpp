@@ -29,54 +29,32 @@ GrowingLossCall::Result growing_meta(const GrowingLossCall& call) {
           call.order.new_empty({0})};
 }
 
-/// What the backward pass of a reduced loss keeps: the gradients for an incoming one of 1.
-struct Found : Operands {
-  std::array<Tensor, 3> gradients;
-  Tensor classes;
-  Tensor grad;
-
-  auto fields() {
-    return std::tuple_cat(Operands::fields(),
-                          std::tie(gradients[0], gradients[1], gradients[2], classes, grad));
-  }
-};
-
 struct Growing : torch::autograd::Function<Growing> {
   // The tensors before `call` repeat its own, so that autograd sees them.
   static variable_list forward(AutogradContext* ctx, const Tensor& /*input*/, const Tensor& /*weight*/,
                                const OptionalTensor& /*bias*/, const GrowingLossCall& call) {
     const auto [loss, samples, input, weight, bias, classes] = dispatch_below_autograd(call);
-    if (call.reduction == at::Reduction::None) {
-      save_call(ctx, kGrowingOp, call);
-    } else {
-      save_call(ctx, kGrowingOp, Found{call, {input, weight, bias}, classes});
-    }
-    ctx->saved_data["flags"] = std::tuple(call.reduction == at::Reduction::None, call.sparse, call.listed);
+    save_call(ctx, kGrowingOp, call);
+    keep_found(ctx, call.reduction == at::Reduction::None ? variable_list()
+                                                          : variable_list{input, weight, bias, classes});
     ctx->mark_non_differentiable({samples, input, weight, bias, classes});
     return {loss, samples, input, weight, bias, classes};
   }
 
   static variable_list backward(AutogradContext* ctx, const variable_list& incoming) {
-    const auto [by_row, sparse, listed] = ctx->saved_data["flags"].to<std::tuple<bool, bool, bool>>();
-    const auto finish = [&](const Found& found) {
-      const Tensor classes =
-          sparse && !listed ? at::arange(found.weight.sym_size(0), found.classes.options()) : found.classes;
-      return finish_gradients(found, wanted_gradients(ctx, found), found.gradients,
-                              sparse ? classes : Tensor(), /*coalesced=*/!listed);
-    };
-    if (by_row) {
-      // Each row's weight is known only now, so the same draws run again.
-      return once_differentiable<GrowingLossCall>(ctx, incoming[0], 4, [&](GrowingLossCall& call) {
-        call.wanted = wanted_gradients(ctx, call);
+    return once_differentiable<GrowingLossCall>(ctx, incoming[0], 4, [&](GrowingLossCall& call) {
+      call.wanted = wanted_gradients(ctx, call);
+      variable_list found = take_found(ctx, *call.grad);
+      if (found.empty()) {
+        // Without a reduction each row's weight is known only now, so the same draws run again.
         const auto [loss, samples, input, weight, bias, classes] = dispatch_below_autograd(call);
-        return finish({call, {input, weight, bias}, classes});
-      });
-    }
-    return once_differentiable<Found>(ctx, incoming[0], 4, [&](Found& found) {
-      for (Tensor& gradient : found.gradients) {
-        gradient = gradient.mul(found.grad);
+        found = {input, weight, bias, classes};
       }
-      return finish(found);
+      const Tensor classes = call.listed   ? found[3]
+                             : call.sparse ? at::arange(call.weight.sym_size(0), found[3].options())
+                                           : Tensor();
+      return finish_gradients(call, call.wanted, {found[0], found[1], found[2]}, classes,
+                              /*coalesced=*/!call.listed);
     });
   }
 };

@@ -153,9 +153,12 @@ class GrowingLoss {
     };
     const Tensor of_samples = coefficients.narrow(1, 0, slots.size(1)).square();
     if (loss.remove_hits) {
-      const auto [sorted, order] = loss.samples.sort(1);
-      const Tensor log_q = loss.sample_log_q->gather(1, order.gather(1, at::searchsorted(sorted, slots)));
-      of_samples.mul_(by_row(missed(log_q), of_samples.size(0)));
+      // A class has one chance in all groups, and the slots may be in another order. Place 0 is an empty
+      // slot's.
+      const Tensor chances = losses.new_empty({num_classes_ + 1});
+      chances.scatter_(0, loss.samples.flatten() + 1, missed(*loss.sample_log_q).flatten())[0].zero_();
+      const Tensor of_slots = chances.take(slots + 1);
+      of_samples.mul_(groups == 1 ? of_slots : by_row(of_slots, of_samples.size(0)));
     }
     const Tensor present = of(rows, present_);
     const Tensor shares =

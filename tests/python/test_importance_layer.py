@@ -117,3 +117,13 @@ def test_it_draws_from_what_its_sampler_has_learned():
         for module in (compiled, layer):
             (gradient,) = torch.autograd.grad(module(make_batch(2)[0], TEXT[2:4]), layer.weight)
             assert gradient.to_dense()[frequent].any()
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_second_backward_pass_gives_the_gradient_of_the_first(sparse):
+    layer = ts.ImportanceSampledLoss(6, ts.UniformSampler(400), 4, min_ess=5, group_size=16, sparse=sparse)
+    input = torch.randn(32, 6, requires_grad=True)
+    loss = 3 * layer(input, torch.arange(32))
+    first, second = (torch.autograd.grad(loss, [input, *layer.parameters()], retain_graph=True) for _ in range(2))
+    torch.testing.assert_close([part.to_dense() for part in first], [part.to_dense() for part in second])
+    assert layer.mean_samples > 8
