@@ -1,6 +1,8 @@
 // The private ops behind the sampled losses and scores: their schemas, Meta kernels and autograd.
 #include <ATen/TensorSubclassLikeUtils.h>
 
+#include <span>
+
 #include "ops/autograd.h"
 #include "ops/deferral.h"
 #include "ops/scoring.h"

@@ -4,6 +4,8 @@
 #include <ATen/ops/_unique2.h>
 #include <ATen/ops/cat.h>
 
+#include <span>
+
 #include "common/tiling.h"
 #include "portable/batch.h"
 
