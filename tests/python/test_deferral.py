@@ -3,6 +3,7 @@
 import copy
 import gc
 
+import processes
 import pytest
 import torch
 
@@ -84,15 +85,15 @@ def test_whatever_reads_the_gradient_gets_it():
     assert layer.weight.grad._nnz() > N
 
 
-def test_distributed_data_parallel_gets_the_gradient(tmp_path):
-    torch.distributed.init_process_group("gloo", init_method=(tmp_path / "store").as_uri(), rank=0, world_size=1)
-    try:
-        layer, _optimizer = make()
-        model = torch.nn.parallel.DistributedDataParallel(layer)
-        model(torch.randn(N, D), torch.randint(V, (N,))).backward()
-        assert layer.weight.grad._nnz() > N
-    finally:
-        torch.distributed.destroy_process_group()
+def rows_under_distributed_data_parallel(rank):
+    layer, _optimizer = make()
+    model = torch.nn.parallel.DistributedDataParallel(layer)
+    model(torch.randn(N, D), torch.randint(V, (N,))).backward()
+    return layer.weight.grad._nnz()
+
+
+def test_distributed_data_parallel_gets_the_gradient():
+    assert min(processes.run(2, rows_under_distributed_data_parallel)) > N
 
 
 def test_a_tied_table_is_refused_before_anything_steps():
