@@ -1,5 +1,6 @@
 cmake_minimum_required(VERSION 3.21)
 file(STRINGS version.txt SAMPLED_VERSION)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS version.txt)
 project(TorchSampled VERSION ${SAMPLED_VERSION} LANGUAGES CXX)
 
 option(SAMPLED_BUILD_PYTHON "Build the Python extension module" OFF)

@@ -10,8 +10,10 @@
 namespace sampled::test {
 namespace {
 
-std::string stored(const std::string& name) {
-  return c10::str(SAMPLED_TEST_DATA, "/checkpoints/0.1/", name);
+constexpr std::array kReleases{"0.1", "0.2"};
+
+std::string stored(const std::string& name, const char* release = kReleases.back()) {
+  return c10::str(SAMPLED_TEST_DATA, "/checkpoints/", release, "/", name);
 }
 
 /// What a trained layer and its sampler have learned.
@@ -35,22 +37,26 @@ Optimizer stored_optimizer(double lr) {
   return Optimizer({torch::zeros({kClasses, kFeatures}).requires_grad_()}, lr);
 }
 
-TEST(Checkpoints, ThoseOfEveryReleaseLoad) {
+void expect_to_load(const char* release) {
   std::vector<Tensor> expected;
-  torch::load(expected, stored("expected.cpp.pt"));
+  torch::load(expected, stored("expected.cpp.pt", release));
   auto next = expected.begin();
   // Later layers stand at the end of the list.
   for (const std::string name : std::span(kLayerNames).first(expected.size() - 2)) {
     Layer layer = make_layer(name);
-    torch::load(layer, stored(name + ".cpp.pt"));
+    torch::load(layer, stored(name + ".cpp.pt", release));
     EXPECT_TRUE(close(fingerprint(layer), *next++)) << name;
   }
   auto adam = stored_optimizer<optim::LazyAdam>(1);
   auto adagrad = stored_optimizer<optim::LazyAdagrad>(1);
-  torch::load(adam, stored("adam.cpp.pt"));
-  torch::load(adagrad, stored("adagrad.cpp.pt"));
+  torch::load(adam, stored("adam.cpp.pt", release));
+  torch::load(adagrad, stored("adagrad.cpp.pt", release));
   EXPECT_TRUE(close(after_a_step(adam), *next++));
   EXPECT_TRUE(close(after_a_step(adagrad), *next++));
+}
+
+TEST(Checkpoints, ThoseOfEveryReleaseLoad) {
+  std::ranges::for_each(kReleases, expect_to_load);
 }
 
 // Run this with --gtest_also_run_disabled_tests to store a new release's checkpoints. Old ones are never

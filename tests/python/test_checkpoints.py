@@ -15,6 +15,7 @@ from zoo import LAYERS, V, make_batch, make_layer, seeded_loss, train, trained
 import torch_sampled as ts
 
 STORED = Path(__file__).parents[1] / "data" / "checkpoints"
+RELEASES = ["0.1", "0.2"]
 OPTIMIZERS = {"nce": ts.optim.LazyAdagrad, "negative": lambda p, lr: ts.optim.LazyAdagrad(p, lr, rowwise=True)}
 
 
@@ -32,7 +33,7 @@ def fingerprint(layer, optimizer):
     return layer.log_prob(input).detach(), layer.sampler.log_prob(torch.arange(V).expand(16, V), context)
 
 
-@pytest.mark.parametrize("release", ["0.1"])
+@pytest.mark.parametrize("release", RELEASES)
 def test_stored_checkpoints_load(release):
     stored = torch.load(STORED / release / "python.pt", weights_only=True)
     assert len(stored) >= 15
@@ -43,7 +44,7 @@ def test_stored_checkpoints_load(release):
         torch.testing.assert_close(fingerprint(layer, optimizer), expected)
 
 
-@pytest.mark.parametrize("release", ["0.1"])
+@pytest.mark.parametrize("release", RELEASES)
 def test_stored_pickles_give_their_losses_and_go_on_training(release):
     stored = torch.load(STORED / release / "pickles.pt", weights_only=False)
     assert len(stored) >= 16
@@ -57,7 +58,7 @@ def test_stored_pickles_give_their_losses_and_go_on_training(release):
         assert seeded_loss(layer.eval()).item() != pytest.approx(exact_loss, abs=1e-5), name
 
 
-@pytest.mark.parametrize("release", ["0.1"])
+@pytest.mark.parametrize("release", RELEASES)
 def test_released_schemas_still_fit(release):
     for name, schema in json.loads((STORED / release / "schemas.json").read_text()).items():
         assert getattr(torch.ops.sampled, name).default._schema.is_backward_compatible_with(
@@ -95,5 +96,6 @@ if __name__ == "__main__":
     layers = {name: trained(name, temperature=0.5) for name in LAYERS}
     losses = {name: [seeded_loss(layer.train(mode)).item() for mode in (False, True)] for name, layer in layers.items()}
     torch.save({name: (layer, *losses[name][::-1]) for name, layer in layers.items()}, folder / "pickles.pt")
-    schemas = {name: str(getattr(torch.ops.sampled, name).default._schema) for name in ts.functional.__all__}
+    ops = {name: getattr(torch.ops.sampled, name, None) for name in ts.functional.__all__}
+    schemas = {name: str(op.default._schema) for name, op in ops.items() if op}
     (folder / "schemas.json").write_text(json.dumps(schemas, indent=1))
