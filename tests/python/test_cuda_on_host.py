@@ -46,7 +46,8 @@ def work_of(name, p):
 
 def problem(groups, dtype=torch.bfloat16, **options):
     """N = K = 8,192 and D = 1,024, with every size divided by 16. The host's panels are as much smaller."""
-    p = make_problem(512, 64, 3000, groups, 512, **options).to(dtype=dtype)
+    samples = 512 if groups > 1 else 520  # With 512 the sparse gradient would be small enough to pad, without a wait.
+    p = make_problem(512, 64, 3000, groups, samples, **options).to(dtype=dtype)
     for leaf in (p.input, p.weight, p.bias):
         leaf.requires_grad_()
     return p
