@@ -2,7 +2,6 @@
 
 #include <ATen/TensorSubclassLikeUtils.h>
 #include <ATen/ops/from_blob.h>
-#include <c10/util/ScopeExit.h>
 
 #include <mutex>
 #include <unordered_map>
@@ -26,23 +25,19 @@ struct Deferrals {
 };
 
 Deferrals& deferrals() {
-  static auto* const all =
-      new Deferrals;  // Never destroyed, since an optimizer may outlive any static object.
+  // Never destroyed, since an optimizer may outlive any static object.
+  static auto* const all = new Deferrals;
   return *all;
 }
 
-/// Returns use(the parameter's entry), under a lock. An entry that no optimizer holds is then dropped.
+/// Returns use(the parameter's entry), under a lock. A parameter that no optimizer defers gets a blank one.
 template <typename Use>
 auto with_deferral(const Tensor& param, const Use& use) {
-  auto& entries = deferrals().entries;
-  const std::scoped_lock lock(deferrals().mutex);
-  Deferral& entry = entries[param.unsafeGetTensorImpl()];
-  const auto drop = c10::make_scope_exit([&] {
-    if (entry.optimizers == 0) {
-      entries.erase(param.unsafeGetTensorImpl());
-    }
-  });
-  return use(entry);
+  Deferrals& all = deferrals();
+  const std::scoped_lock lock(all.mutex);
+  const auto found = all.entries.find(param.unsafeGetTensorImpl());
+  Deferral blank;
+  return use(found == all.entries.end() ? blank : found->second);
 }
 
 /// Freeing a tensor may need Python's lock, so a stream must not be destroyed under ours.
@@ -67,13 +62,19 @@ bool is_watched(const Tensor& param) {
 }  // namespace
 
 Tensor defer_gradients(const Tensor& param) {
-  with_deferral(param, [](Deferral& entry) { ++entry.optimizers; });
-  static bool unused = false;
   const auto end = [param](void* /*data*/) {
-    with_deferral(param, [](Deferral& entry) {
-      return --entry.optimizers == 0 ? std::exchange(entry.waiting, nullptr) : nullptr;
-    });
+    Stream dropped;  // Destroyed after the lock.
+    const std::scoped_lock lock(deferrals().mutex);
+    if (Deferral& entry = deferrals().entries.at(param.unsafeGetTensorImpl()); --entry.optimizers == 0) {
+      std::swap(dropped, entry.waiting);
+      deferrals().entries.erase(param.unsafeGetTensorImpl());
+    }
   };
+  {
+    const std::scoped_lock lock(deferrals().mutex);
+    ++deferrals().entries[param.unsafeGetTensorImpl()].optimizers;
+  }
+  static bool unused = false;
   return at::from_blob(&unused, {}, end, at::TensorOptions(at::kBool));
 }
 

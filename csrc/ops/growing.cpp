@@ -46,7 +46,8 @@ struct Growing : torch::autograd::Function<Growing> {
       call.wanted = wanted_gradients(ctx, call);
       variable_list found = take_found(ctx, *call.grad);
       if (found.empty()) {
-        // Without a reduction each row's weight is known only now, so the same draws run again.
+        // The same draws run again: for a second pass, or because without a reduction each row's weight is
+        // known only now.
         const auto [loss, samples, input, weight, bias, classes] = dispatch_below_autograd(call);
         found = {input, weight, bias, classes};
       }
