@@ -26,20 +26,22 @@ def our_command(corpus: str, output: str, cbow: bool, settings: dict[str, float]
     return [str(TOOL), *(f"--{name}={value}" for name, value in (flags | settings).items())]
 
 
+def gensim_arguments(cbow: bool, settings: dict[str, float]) -> dict[str, float]:
+    return {GENSIM_NAMES.get(name, name): value for name, value in settings.items()} | {"sg": int(not cbow)}
+
+
 def gensim_command(corpus: str, output: str, cbow: bool, settings: dict[str, float]) -> list[str]:
-    arguments = {GENSIM_NAMES.get(name, name): value for name, value in settings.items()}
-    model = f"gensim.models.Word2Vec(corpus_file={corpus!r}, sg={int(not cbow)}, **{arguments})"
+    model = f"gensim.models.Word2Vec(corpus_file={corpus!r}, **{gensim_arguments(cbow, settings)})"
     return [sys.executable, "-c", f"import gensim; {model}.wv.save_word2vec_format({output!r}, binary=True)"]
 
 
 def lists_command(ours: bool, corpus: str, output: str, cbow: bool, settings: dict[str, float]) -> list[str]:
-    arguments = {GENSIM_NAMES.get(name, name): value for name, value in settings.items()} | {"sg": int(not cbow)}
     program = f"""
 import sys, time
 from {"torch_sampled.word2vec import train" if ours else "gensim.models import Word2Vec as train"}
 sentences = [list(map(sys.intern, line.split())) for line in open({corpus!r}, encoding="utf-8")]
 start = time.perf_counter()
-model = train(sentences, **{arguments})
+model = train(sentences, **{gensim_arguments(cbow, settings)})
 print(time.perf_counter() - start, file=open({output + ".seconds"!r}, "w"), flush=True)
 getattr(model, "wv", model).save_word2vec_format({output!r}, binary=True)
 """
