@@ -36,7 +36,8 @@ def test_a_pages_python_runs(page):
     assert names["loss"].isfinite().all()
 
 
-def test_the_word_vectors_of_the_docs_train(monkeypatch, capsys):
+def test_the_word_vectors_of_the_docs_train(monkeypatch, capsys, set_threads):
+    set_threads(1)  # Threads update without locks, so only one gives the same vectors each time.
     monkeypatch.chdir(ROOT)
     exec(snippets("docs/word2vec.md", "python")[0], names := {})
     assert names["model"]["sister"].shape == (100,)

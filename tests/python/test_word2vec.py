@@ -192,7 +192,9 @@ def test_the_original_flags_get_a_note_on_how_the_text_is_split(folder):
 
 
 def test_without_arguments_it_learns_from_the_bundled_text(tmp_path):
-    result = run(tmp_path)
+    # The tool takes a thread for each core, and only one thread gives the same neighbours each time.
+    core = min(os.sched_getaffinity(0))
+    result = run(tmp_path, preexec_fn=lambda: os.sched_setaffinity(0, [core]))
     assert re.search(r"^morning: .*\bevening\b", result.stdout, re.MULTILINE)
     assert re.search(r"100.0% .* words/s", result.stderr)
 
