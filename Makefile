@@ -13,7 +13,7 @@ export CCACHE_BASEDIR ?= $(CURDIR)
 # ATen takes ATEN_CPU_CAPABILITY at its word, so the tests may name only those that this processor has.
 LOWER_CAPABILITIES = $$($(BIN)/python -c 'import torch; \
   print({"AVX512": "avx2 default", "AVX2": "default"}.get(torch.backends.cpu.get_cpu_capability(), ""))')
-OP_TESTS = $(filter-out %_sgd.py,$(wildcard tests/python/test_op_*.py))
+OP_TESTS = $(wildcard tests/python/*/test_op_*.py)
 CXX_SOURCES = $$(find benchmarks csrc examples tests -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 
 # The CUDA kernels take a while to compile, so build/ has them only where there is a GPU to run them.
@@ -38,7 +38,7 @@ test: all
 	ctest --test-dir build --output-on-failure
 	$(BIN)/python -m pytest
 	for capability in $(LOWER_CAPABILITIES); do \
-	  ATEN_CPU_CAPABILITY=$$capability $(BIN)/python -m pytest tests/python/test_op_*.py || exit; done
+	  ATEN_CPU_CAPABILITY=$$capability $(BIN)/python -m pytest $(OP_TESTS) || exit; done
 
 test-install: package
 	$(BIN)/python -m pytest tests/install
@@ -91,8 +91,8 @@ cuda: build/build.ninja
 # The tests of the ops, on the CPU, through the kernels of other devices.
 test-kernels: package
 	cmake --build build -j $(JOBS) --target cuda_on_host
-	$(BIN)/python -m pytest --portable $(OP_TESTS) tests/python/test_errors.py
-	$(BIN)/python -m pytest --cuda-on-host $(OP_TESTS) tests/python/test_cuda_on_host.py
+	$(BIN)/python -m pytest --portable $(filter-out %_sgd.py,$(OP_TESTS)) tests/python/functional/test_errors.py
+	$(BIN)/python -m pytest --cuda-on-host $(filter-out %_sgd.py,$(OP_TESTS)) tests/python/backends/test_cuda_on_host.py
 
 # $(call test_build,NAME,OPTIONS) builds the library in build/NAME, where a warning is an error, and runs the C++ tests.
 test_build = cmake -S . -B build/$(1) -G Ninja -DSAMPLED_CUDA=OFF -DSAMPLED_BUILD_TESTS=ON -DCMAKE_CXX_FLAGS=-Werror $(2) && \

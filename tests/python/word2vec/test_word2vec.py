@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-TOOL = Path(__file__).resolve().parents[2] / "build/examples/word2vec"
+TOOL = Path(__file__).resolve().parents[3] / "build/examples/word2vec"
 TOPICS = [[f"{topic}{i}" for i in range(12)] for topic in ("café", "tea", "milk", "wine")]
 TRAIN = ["--train", "text", "--size", "20", "--sample", "0", "--threads", "1"]
 

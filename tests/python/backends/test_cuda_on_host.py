@@ -115,7 +115,7 @@ print("kernels" if launches.value else "aten")
 def first_use(bug, variable=""):
     environment = os.environ | {"TORCH_SAMPLED_CUDA": variable}
     command = [sys.executable, "-c", FIRST_USE, str(bug)]
-    return subprocess.run(command, env=environment, cwd=Path(__file__).parent, capture_output=True, text=True)
+    return subprocess.run(command, env=environment, cwd=Path(__file__).parents[1], capture_output=True, text=True)
 
 
 @pytest.mark.parametrize("bug", [None, *BUGS])
