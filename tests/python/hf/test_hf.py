@@ -156,12 +156,29 @@ def test_a_copy_trains_its_own_weights(clone):
     assert other.lm_head.weight.grad.any()
 
 
+@pytest.mark.parametrize("which", range(3), ids=["learned counts", "given counts", "exact"])
+def test_a_model_that_release_0_2_patched_and_pickled_still_trains(which):
+    model, tokens = (
+        torch.load(ROOT / "tests/data/patched_model_0.2.pt", weights_only=False)[which],
+        torch.arange(40) % 7,
+    )
+    optimizer, before = torch.optim.SGD(model.parameters(), 0.5), model.eval()(tokens, tokens)[0]
+    for _ in range(20):
+        loss, logits = model.train()(tokens, tokens)
+        assert logits is None
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+    assert hf.unpatch(model)(tokens, tokens)[0] < before / 2
+    assert model(tokens, tokens)[1].shape == (40, 60)
+
+
 def test_the_counts_are_learned_and_follow_a_table_that_grows():
     model, tokens = hf.patch(make_model("llama"), num_samples=3), torch.full((4, 9), V + 1)
     model(**make_batch())
     model.resize_token_embeddings(V + 2, mean_resizing=False)
     model(tokens, labels=tokens)
-    assert (model.forward.loss.sampler(tokens, 20, groups=8).samples[:, 0] == V + 1).all()
+    assert model.forward.loss.state_dict()["counts"][V:].tolist() == [0, 4 * 8]
 
 
 def test_it_compiles():
@@ -205,6 +222,7 @@ def test_a_head_that_bypasses_its_linear_is_refused():
     ("options", "message"),
     [
         ({"counts": torch.ones(V + 1)}, "length of counts"),
+        ({"counts": -torch.ones(V)}, "each of the counts must be finite and at least 0, but it is -1"),
         ({"num_samples": 0}, "num_samples"),
         ({"num_samples": 5, "exact": True}, "None with exact=True"),
         ({"label_smoothing": 2.0}, "label_smoothing"),
