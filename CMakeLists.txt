@@ -39,7 +39,7 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
   endif()
 else()
   target_compile_options(sampled_threads INTERFACE
-                         "$<$<COMPILE_LANGUAGE:CXX>:-include${PROJECT_SOURCE_DIR}/csrc/common/torch_threads.h>")
+                         "$<$<COMPILE_LANGUAGE:CXX>:-include${PROJECT_SOURCE_DIR}/csrc/core/torch_threads.h>")
 endif()
 
 add_subdirectory(csrc)

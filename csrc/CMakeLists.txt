@@ -15,11 +15,12 @@ function(sampled_add_glue name)
   target_compile_options(${name} PRIVATE ${SAMPLED_GLUE_OPTIONS})
 endfunction()
 
-foreach(folder IN ITEMS ops proposals nn portable monte_carlo)
+foreach(folder IN ITEMS ops nn backends/aten backends/cpu monte_carlo)
   add_subdirectory(${folder})
-  list(APPEND glue $<TARGET_OBJECTS:sampled_${folder}>)
 endforeach()
-add_subdirectory(cpu)
+foreach(unit IN ITEMS ops sampling_ops nn aten monte_carlo)
+  list(APPEND glue $<TARGET_OBJECTS:sampled_${unit}>)
+endforeach()
 
 # The linker keeps the first copy of an inline function, so the objects that run on every processor come first.
 add_library(sampled SHARED ${glue} ${SAMPLED_CPU_OBJECTS})
@@ -28,7 +29,7 @@ target_include_directories(sampled PUBLIC "$<BUILD_INTERFACE:${CMAKE_CURRENT_SOU
                                           "$<INSTALL_INTERFACE:include>")
 target_link_libraries(sampled PUBLIC LibTorch::cpu PRIVATE ${SAMPLED_OPENMP_RUNTIME})
 set_target_properties(sampled PROPERTIES INSTALL_RPATH "$ORIGIN/../../torch/lib;${LibTorch_LIBRARY_DIR}")
-add_subdirectory(cuda)
+add_subdirectory(backends/cuda)
 add_subdirectory(word2vec)
 
 include(CMakePackageConfigHelpers)

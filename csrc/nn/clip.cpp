@@ -4,7 +4,7 @@
 #include <unordered_set>
 
 #include "nn/support.h"
-#include "ops/deferral.h"
+#include "ops/optim/deferral.h"
 
 namespace sampled::optim {
 namespace {

@@ -2,10 +2,10 @@
 // the mass to tables of contexts, and the rest to its child "unigram".
 #include <sampled/samplers.h>
 
+#include "core/tensor_checks.h"
 #include "nn/support.h"
-#include "ops/checks.h"
-#include "ops/sampling.h"
-#include "proposals/proposals.h"
+#include "ops/sampling/draws.h"
+#include "ops/sampling/proposals.h"
 
 namespace sampled {
 

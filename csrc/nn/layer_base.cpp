@@ -4,10 +4,10 @@
 #include <sampled/losses.h>
 #include <torch/serialize/archive.h>
 
+#include "core/tensor_math.h"
 #include "nn/support.h"
+#include "ops/arguments.h"
 #include "ops/huge_pages.h"
-#include "ops/scoring.h"
-#include "portable/support.h"
 
 namespace sampled {
 

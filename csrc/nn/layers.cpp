@@ -5,8 +5,8 @@
 #include <atomic>
 
 #include "nn/support.h"
-#include "ops/growing.h"
-#include "ops/sampling.h"
+#include "ops/loss/importance_rounds.h"
+#include "ops/sampling/draws.h"
 
 namespace sampled {
 
@@ -84,15 +84,15 @@ Tensor ImportanceSampledLossImpl::drawn_loss(const Tensor& input, const Tensor& 
     return loss(input, target, draw(input, target, options), options);
   }
   const std::vector ranking = sampler()->ranking(weight().device());
-  const ops::Growth growth{.ranking = ranking,
-                           .first = sampler()->conditional() ? draw(input, target, options) : Candidates(),
-                           .num_samples = settings().num_samples,
-                           .groups = count_groups(input),
-                           .min_ess = *min_ess_,
-                           .generator = options.generator()};
+  const ops::RoundsPlan plan{.ranking = ranking,
+                             .first = sampler()->conditional() ? draw(input, target, options) : Candidates(),
+                             .num_samples = settings().num_samples,
+                             .groups = count_groups(input),
+                             .min_ess = *min_ess_,
+                             .generator = options.generator()};
   const auto [result, samples] =
-      ops::growing_loss(input, weight(), bias(), target, growth,
-                        op_settings(op_options<ImportanceSampledLossFuncOptions>(options)));
+      ops::loss_in_rounds(input, weight(), bias(), target, plan,
+                          op_settings(op_options<ImportanceSampledLossFuncOptions>(options)));
   std::atomic_ref(mean_samples_).store(samples.item<double>());
   return result;
 }

@@ -5,7 +5,7 @@
 #include <numeric>
 
 #include "nn/support.h"
-#include "proposals/proposals.h"
+#include "ops/sampling/proposals.h"
 
 namespace sampled {
 

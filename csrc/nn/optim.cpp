@@ -6,9 +6,9 @@
 #include <unordered_set>
 
 #include "nn/support.h"
-#include "ops/deferral.h"
 #include "ops/huge_pages.h"
-#include "ops/updates.h"
+#include "ops/optim/deferral.h"
+#include "ops/optim/updates.h"
 
 namespace sampled::optim {
 namespace {

@@ -4,10 +4,10 @@
 #include <mutex>
 #include <set>
 
+#include "core/tensor_checks.h"
 #include "nn/support.h"
-#include "ops/checks.h"
-#include "ops/sampling.h"
-#include "proposals/proposals.h"
+#include "ops/sampling/draws.h"
+#include "ops/sampling/proposals.h"
 
 namespace sampled {
 

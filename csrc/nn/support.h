@@ -6,7 +6,7 @@
 
 #include <functional>
 
-#include "common/checks.h"
+#include "core/checks.h"
 
 namespace sampled::nn {
 

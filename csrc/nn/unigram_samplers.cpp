@@ -2,8 +2,8 @@
 #include <sampled/samplers.h>
 
 #include "nn/support.h"
-#include "ops/sampling.h"
-#include "proposals/proposals.h"
+#include "ops/sampling/draws.h"
+#include "ops/sampling/proposals.h"
 
 namespace sampled {
 

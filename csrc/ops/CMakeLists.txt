@@ -1,15 +1,23 @@
 sampled_add_glue(sampled_ops
-  deferral.cpp
-  engine.cpp
-  exact.cpp
-  growing.cpp
+  arguments.cpp
+  exact/exact.cpp
   huge_pages.cpp
-  losses.cpp
-  sampling.cpp
+  loss/coefficients.cpp
+  loss/importance_rounds.cpp
+  loss/losses.cpp
+  loss/scores.cpp
+  optim/deferral.cpp
+  optim/sgd.cpp
+  optim/updates.cpp
   scaled_input.cpp
-  scores.cpp
-  scoring.cpp
-  sgd.cpp
-  updates.cpp
   weighting.cpp
+)
+
+sampled_add_glue(sampled_sampling_ops
+  sampling/conditional.cpp
+  sampling/counts.cpp
+  sampling/draws.cpp
+  sampling/layered_draw.cpp
+  sampling/mixture.cpp
+  sampling/tiled_draw.cpp
 )

@@ -7,8 +7,8 @@
 #include <torch/csrc/autograd/autograd_not_implemented_fallback.h>
 #include <torch/csrc/autograd/custom_function.h>
 
-#include "ops/calls.h"
-#include "ops/checks.h"
+#include "core/calls/operands.h"
+#include "core/tensor_checks.h"
 
 namespace sampled::ops {
 

@@ -1,4 +1,5 @@
 // The private op that applies the temperature and the input's unit length.
+#include "core/calls/scaling.h"
 #include "ops/autograd.h"
 
 namespace sampled::ops {

@@ -2,7 +2,7 @@
 
 #include <ATen/ops/arange.h>
 
-#include "ops/checks.h"
+#include "core/tensor_checks.h"
 
 namespace sampled::ops {
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "ops/scoring.h"
+#include "ops/arguments.h"
 
 namespace sampled::ops {
 

@@ -4,10 +4,10 @@
 #include <boost/context/fiber.hpp>
 
 // NOLINTBEGIN(bugprone-suspicious-include)
-#include "cuda/arithmetic.cu"
-#include "cuda/draws.cu"
+#include "backends/cuda/arithmetic.cu"
+#include "backends/cuda/draws.cu"
 // NOLINTEND(bugprone-suspicious-include)
-#include "cuda/device.h"
+#include "backends/cuda/device.h"
 
 enum PlantedBug : uint8_t { kNoBug, kMissingBarrier, kWrongShuffle, kFailedLaunch };
 

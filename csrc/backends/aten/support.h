@@ -1,0 +1,94 @@
+// What every op in plain ATen needs: its scope, chunks, and checks of values.
+#pragma once
+
+#include <ATen/TensorSubclassLikeUtils.h>
+#include <ATen/ops/_assert_async.h>
+#include <c10/core/impl/LocalDispatchKeySet.h>
+
+#include <algorithm>
+#include <cmath>
+#include <optional>
+#include <string_view>
+
+#include "core/calls/operands.h"
+#include "core/tensor_math.h"
+
+namespace sampled::aten {
+
+using at::Tensor;
+using ops::OptionalTensor;
+
+/// Keeps autocast and autograd away from the ATen calls inside a kernel.
+class KernelScope {
+  c10::impl::ExcludeDispatchKeyGuard guard_{c10::autocast_dispatch_keyset |
+                                            c10::autograd_dispatch_keyset_with_ADInplaceOrView};
+};
+
+/// The tensor, or an undefined one if it is absent or has no elements.
+inline Tensor if_any(const OptionalTensor& tensor) {
+  return tensor.has_value() && tensor->defined() && tensor->sym_numel() > 0 ? *tensor : Tensor();
+}
+
+/// How many items of `each` elements a temporary may hold, and at least 1. An accelerator needs large chunks
+/// to hide its launches; on the CPU they stay in cache.
+inline int64_t chunk_items(const Tensor& like, int64_t each) {
+  const int64_t elements = like.is_cpu() ? 1U << 16U : 1U << 24U;
+  return std::max<int64_t>(elements / std::max<int64_t>(each, 1), 1);
+}
+
+/// Calls visit(first, size) for consecutive runs of at most `step` of `count` items.
+template <typename Visit>
+void for_each_chunk(int64_t count, int64_t step, const Visit& visit) {
+  for (int64_t first = 0; first < count; first += step) {
+    visit(first, std::min(step, count - first));
+  }
+}
+
+/// Calls fail(i) with the flat index of the first element that is `bad`. CUDA does not wait for the answer,
+/// and a graph that is being traced has none yet: they assert later, with the message "op: summary".
+template <typename Fail>
+void check_none(const Tensor& bad, std::string_view op, std::string_view summary, const Fail& fail) {
+  if (bad.is_cuda() || at::isTensorSubclassLike(bad)) {
+    at::_assert_async(bad.any().logical_not(), c10::str(op, ": ", summary));
+  } else if (bad.any().item<bool>()) {
+    fail(bad.flatten().nonzero()[0].item<int64_t>());
+  }
+}
+
+inline int64_t id_at(const Tensor& ids, int64_t i) {
+  return ids.flatten()[i].item<int64_t>();
+}
+
+/// The same for a Fault of the element of `ids`, or without them of that row.
+inline void check_none(const Tensor& bad, std::string_view op, const Fault& fault, const Tensor& ids = {}) {
+  check_none(bad, op, c10::str(fault.anonymous, fault.problem),
+             [&](int64_t i) { fault.refuse(op, ids.defined() ? id_at(ids, i) : i); });
+}
+
+/// The ids as contiguous int64.
+inline Tensor checked_ids(std::string_view op, const IdArgument& argument, const Tensor& given,
+                          const c10::SymInt& num_classes) {
+  Tensor ids = given.to(at::kLong).contiguous();
+  if (ids.is_cpu() && !at::isTensorSubclassLike(ids) && ids.numel() > 0) {
+    // One pass clears the usual case.
+    const auto [least, most] = ids.aminmax();
+    if (least.item<int64_t>() >= 0 && most.item<int64_t>() < num_classes) {
+      return ids;
+    }
+  }
+  check_none((ids.lt(0) | ids.ge(num_classes)) & ids.ne(argument.exempt), op,
+             c10::str(argument.name, " holds a class that is out of range."),
+             [&](int64_t i) { argument.refuse(op, id_at(ids, i), num_classes.expect_int()); });
+  return ids;
+}
+
+inline void check_target_log_q(std::string_view op, const Tensor& target, const Tensor& log_q,
+                               int64_t ignore_index) {
+  check_none(log_q.isneginf() & target.ne(ignore_index), op, kUndrawableTarget, target);
+}
+
+inline void check_sample_log_q(std::string_view op, const Tensor& samples, const Tensor& log_q) {
+  check_none(log_q.isneginf() & samples.ge(0), op, kUndrawableSample, samples);
+}
+
+}  // namespace sampled::aten

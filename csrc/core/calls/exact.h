@@ -1,0 +1,56 @@
+// The calls that score every class.
+#pragma once
+
+#include "core/calls/operands.h"
+
+namespace sampled::ops {
+
+/// Its rule must be an Exponential, whose shift is the largest score.
+struct FullLossCall : Objective {
+  static constexpr const char* kName = "sampled::_full_cross_entropy";
+  /// The loss and row_weights as above, and factors [N, 2 + T]: a row's shift, its sample_scale, and the
+  /// slope of each target. Last come the results of FullBackwardCall for a grad of 1, if the back end finds
+  /// the wanted ones more cheaply now, and otherwise none.
+  using Result = std::tuple<Tensor, Tensor, Tensor, std::vector<Tensor>>;
+
+  std::array<bool, 3> wanted{};  ///< Autograd sets it, for a reduced loss outside a graph.
+
+  auto fields() { return std::tuple_cat(Objective::fields(), std::tie(wanted)); }
+};
+
+struct FullBackwardCall : Scoring {
+  static constexpr const char* kName = "sampled::_full_cross_entropy_backward";
+  /// The gradients of the input, the weight and the bias.
+  using Result = std::tuple<Tensor, Tensor, Tensor>;
+
+  OptionalTensor spread;
+  Tensor row_weights;
+  Tensor factors;
+  Tensor grad;
+  std::array<bool, 3> wanted{};
+
+  auto fields() {
+    return std::tuple_cat(Scoring::fields(), std::tie(spread, row_weights, factors, grad, wanted));
+  }
+};
+
+struct TopkCall : Scoring {
+  static constexpr const char* kName = "sampled::_topk";
+  using Result = std::tuple<Tensor, Tensor>;
+
+  c10::SymInt k;
+  bool log_softmax = false;
+
+  auto fields() { return std::tuple_cat(Scoring::fields(), std::tie(k, log_softmax)); }
+};
+
+struct TargetRankCall : Scoring {
+  static constexpr const char* kName = "sampled::_target_rank";
+  using Result = Tensor;
+
+  bool loses_ties = false;
+
+  auto fields() { return std::tuple_cat(Scoring::fields(), std::tie(loses_ties)); }
+};
+
+}  // namespace sampled::ops

@@ -1,0 +1,168 @@
+// The ops that score every class.
+#include <ATen/TensorSubclassLikeUtils.h>
+#include <ATen/ops/arange.h>
+#include <sampled/exact.h>
+
+#include "core/calls/exact.h"
+#include "ops/autograd.h"
+#include "ops/weighting.h"
+
+namespace sampled {
+namespace ops {
+namespace {
+
+FullLossCall::Result full_loss_meta(const FullLossCall& call) {
+  const Tensor& input = call.input;
+  const c10::SymInt rows = input.sym_size(0);
+  return {call.reduction == at::Reduction::None ? input.new_empty_symint({rows}) : input.new_empty({}),
+          input.new_empty_symint({rows}),
+          input.new_empty_symint({rows, call.target.sym_size(1) + 2}),
+          {}};
+}
+
+FullBackwardCall::Result full_backward_meta(const FullBackwardCall& call) {
+  const auto like = [](bool wanted, const Tensor& tensor) {
+    return empty_if(wanted, tensor.sym_sizes(), tensor);
+  };
+  return {like(call.wanted[0], call.input), like(call.wanted[1], call.weight),
+          like(call.wanted[2], call.bias.value_or(call.weight))};
+}
+
+TopkCall::Result topk_meta(const TopkCall& call) {
+  const std::array shape{call.input.sym_size(0), call.k};
+  return {call.input.new_empty_symint(shape), call.input.new_empty_symint(shape, at::kLong)};
+}
+
+Tensor rank_meta(const TargetRankCall& call) {
+  return call.target.new_empty_symint(call.target.sym_sizes(), at::kLong);
+}
+
+struct FullCrossEntropy : torch::autograd::Function<FullCrossEntropy> {
+  // The tensors before `call` repeat its own, so that autograd sees them.
+  static variable_list forward(AutogradContext* ctx, const Tensor& /*input*/, const Tensor& /*weight*/,
+                               const OptionalTensor& /*bias*/, const FullLossCall& call) {
+    const auto [loss, row_weights, factors, gradients] = dispatch_below_autograd(call);
+    keep_found(ctx, gradients);
+    save_call(ctx, "full_cross_entropy", FullBackwardCall{call, call.spread, row_weights, factors});
+    ctx->saved_data["sparse"] = call.sparse;
+    ctx->mark_non_differentiable({row_weights, factors});
+    return {loss, row_weights, factors};
+  }
+
+  static variable_list backward(AutogradContext* ctx, const variable_list& incoming) {
+    return once_differentiable<FullBackwardCall>(ctx, incoming[0], 4, [&](FullBackwardCall& call) {
+      call.wanted = wanted_gradients(ctx, call);
+      const variable_list found = take_found(ctx, call.grad);
+      const auto [input, weight, bias] =
+          found.empty() ? dispatch(call) : std::tuple(found[0], found[1], found[2]);
+      const Tensor classes = ctx->saved_data["sparse"].toBool()
+                                 ? at::arange(call.weight.sym_size(0), call.target.options().dtype(at::kLong))
+                                 : Tensor();
+      return finish_gradients(call, call.wanted, {input, weight, bias}, classes, /*coalesced=*/true);
+    });
+  }
+};
+
+FullLossCall::Result full_loss_autograd(FullLossCall& call) {
+  if (at::GradMode::is_enabled() && call.reduction != at::Reduction::None &&
+      !at::areAnyTensorSubclassLike({call.input, call.weight})) {
+    call.wanted = required_gradients(call);
+  }
+  const variable_list results = FullCrossEntropy::apply(call.input, call.weight, call.bias, call);
+  return {results[0], results[1], results[2], {}};
+}
+
+Tensor cross_entropy_op(const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
+                        const Tensor& target, std::string_view reduction, int64_t ignore_index, bool sparse,
+                        const OptionalTensor& temperature, bool cosine, const OptionalTensor& exclude,
+                        std::optional<double> softcap, double label_smoothing, double z_loss,
+                        const OptionalTensor& class_weight, const OptionalTensor& target_weight) {
+  const OpSettings settings = with_softmax(
+      loss_settings("full_cross_entropy", reduction, ignore_index, sparse, temperature, cosine, exclude),
+      softcap, label_smoothing, z_loss, class_weight, target_weight);
+  return full_cross_entropy(input, weight, or_undefined(bias), target,
+                            options_of<FullCrossEntropyFuncOptions>(settings));
+}
+
+TopkCall::Result top_classes(const Tensor& input, const Tensor& weight, const Tensor& bias,
+                             const c10::SymInt& k, bool log_softmax, const OpSettings& settings) {
+  const at::NoGradGuard guard;
+  const Flattened batch("topk", input, weight, bias, std::nullopt, settings);
+  TORCH_CHECK(k >= 0 && k <= weight.sym_size(0), "topk: k must be between 0 and the number of classes, ",
+              weight.sym_size(0), ", but it is ", k, ".");
+  const auto [scores, classes] = dispatch(TopkCall{batch.scoring(), k, log_softmax});
+  return {batch.unflatten(scores), batch.unflatten(classes)};
+}
+
+TopkCall::Result topk_op(const Tensor& input, const Tensor& weight, const OptionalTensor& bias, c10::SymInt k,
+                         bool log_softmax, const OptionalTensor& temperature, bool cosine,
+                         const OptionalTensor& exclude, std::optional<double> softcap) {
+  return top_classes(input, weight, or_undefined(bias), k, log_softmax,
+                     with_softmax(score_settings(temperature, cosine, exclude), softcap));
+}
+
+Tensor rank_op(const Tensor& input, const Tensor& weight, const OptionalTensor& bias, const Tensor& target,
+               int64_t ignore_index, const OptionalTensor& temperature, bool cosine,
+               const OptionalTensor& exclude, std::optional<double> softcap, std::string_view ties) {
+  auto options = options_of<TargetRankFuncOptions>(score_settings(temperature, cosine, exclude));
+  return target_rank(input, weight, or_undefined(bias), target,
+                     options.softcap(softcap).ignore_index(ignore_index).ties(std::string(ties)));
+}
+
+}  // namespace
+
+// clang-format off
+TORCH_LIBRARY_FRAGMENT(sampled, m) {
+  m.def("full_cross_entropy(Tensor input, Tensor weight, Tensor? bias, Tensor target, *, str reduction='mean', int ignore_index=-100, bool sparse=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None, float label_smoothing=0.0, float z_loss=0.0, Tensor? class_weight=None, Tensor? target_weight=None) -> Tensor", &cross_entropy_op);
+  m.def("topk(Tensor input, Tensor weight, Tensor? bias, SymInt k, *, bool log_softmax=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None) -> (Tensor scores, Tensor classes)", &topk_op);
+  m.def("target_rank(Tensor input, Tensor weight, Tensor? bias, Tensor target, *, int ignore_index=-100, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None, str ties='index') -> Tensor", &rank_op);
+
+  m.def("_full_cross_entropy(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor? exclude, float softcap, float[] rule, Tensor? target_weight, Tensor? spread, int reduction, bool sparse, bool[3] wanted) -> (Tensor loss, Tensor row_weights, Tensor factors, Tensor[] gradients)");
+  m.def("_full_cross_entropy_backward(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor? exclude, float softcap, Tensor? spread, Tensor row_weights, Tensor factors, Tensor grad, bool[3] wanted) -> (Tensor grad_input, Tensor grad_weight, Tensor grad_bias)");
+  m.def("_topk(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor? exclude, float softcap, SymInt k, bool log_softmax) -> (Tensor, Tensor)");
+  m.def("_target_rank(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor? exclude, float softcap, bool loses_ties) -> Tensor");
+}
+// clang-format on
+
+TORCH_LIBRARY_IMPL(sampled, Meta, m) {
+  implement<FullLossCall, full_loss_meta>(m);
+  implement<FullBackwardCall, full_backward_meta>(m);
+  implement<TopkCall, topk_meta>(m);
+  implement<TargetRankCall, rank_meta>(m);
+}
+
+TORCH_LIBRARY_IMPL(sampled, Autograd, m) {
+  implement<FullLossCall, full_loss_autograd>(m);
+  m.impl(FullBackwardCall::kName, torch::autograd::autogradNotImplementedFallback());
+}
+
+}  // namespace ops
+
+using at::Tensor;
+
+Tensor full_cross_entropy(const Tensor& input, const Tensor& weight, const Tensor& bias, const Tensor& target,
+                          const FullCrossEntropyFuncOptions& options) {
+  const ops::Flattened batch("full_cross_entropy", input, weight, bias, target, op_settings(options));
+  const ops::Weighting weighting("full_cross_entropy", batch, target, op_settings(options));
+  const std::vector rule = losses::to_numbers(losses::ImportanceSampled{{options.z_loss()}});
+  return weighting.finish(std::get<0>(ops::dispatch(ops::FullLossCall{weighting.objective(rule)})));
+}
+
+std::tuple<Tensor, Tensor> topk(const Tensor& input, const Tensor& weight, const Tensor& bias, int64_t k,
+                                const TopkFuncOptions& options) {
+  return ops::top_classes(input, weight, bias, k, options.log_softmax(), op_settings(options));
+}
+
+Tensor target_rank(const Tensor& input, const Tensor& weight, const Tensor& bias, const Tensor& target,
+                   const TargetRankFuncOptions& options) {
+  const at::NoGradGuard guard;
+  const std::string& ties = options.ties();
+  require("target_rank", ties == "index" || ties == "worst", "ties", R"("index" or "worst")", ties);
+  detail::OpSettings settings = op_settings(options);
+  settings.ignore_index = options.ignore_index();
+  const ops::Flattened batch("target_rank", input, weight, bias, target, settings);
+  const Tensor ranks = ops::dispatch(ops::TargetRankCall{batch.scoring(), ties == "worst"});
+  return (target.sym_numel() == 0 ? ranks.slice(1, 0, 0) : ranks).reshape_symint(target.sym_sizes());
+}
+
+}  // namespace sampled
