@@ -62,6 +62,7 @@ lint: .venv/lint-installed build/build.ninja
 	$(BIN)/ruff check
 	$(BIN)/mypy
 	ninja -C build build.ninja
+	$(BIN)/python scripts/includes.py build
 	$(BIN)/python scripts/tidy.py build
 
 format: .venv/lint-installed

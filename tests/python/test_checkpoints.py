@@ -19,6 +19,31 @@ RELEASES = ["0.1", "0.2"]
 OPTIMIZERS = {"nce": ts.optim.LazyAdagrad, "negative": lambda p, lr: ts.optim.LazyAdagrad(p, lr, rowwise=True)}
 
 
+class Exported(torch.nn.Module):
+    """Between them, these layers call every kind of op that a graph can hold."""
+
+    NAMES = ("softmax", "nce", "ess_rule", "tiled", "trigram", "in_batch_mixture", "adaptive")
+
+    def __init__(self):
+        super().__init__()
+        self.layers = torch.nn.ModuleList(make_layer(name, cosine=name == "nce") for name in self.NAMES)
+
+    def forward(self, input, target, context):
+        exact = ts.functional.full_cross_entropy(input, self.layers[0].weight, None, target)
+        return *(layer(input, target, context=context) for layer in self.layers), exact
+
+
+def store_graphs(folder):
+    program, schemas = torch.export.export(Exported(), make_batch()), {}
+    for form, each in {"whole": program, "decomposed": program.run_decompositions()}.items():
+        for node in each.graph.nodes:
+            node.meta.pop("stack_trace", None)  # It names the folders of the machine.
+            if getattr(node.target, "namespace", "") == "sampled":
+                schemas[node.target._opname] = str(node.target._schema)
+        torch.export.save(each, folder / f"{form}.pt2")
+    (folder / "graph_schemas.json").write_text(json.dumps(schemas, indent=1))
+
+
 def make_pair(name, lr):
     layer = make_layer(name, sparse=True)
     return layer, OPTIMIZERS.get(name, ts.optim.LazyAdam)(layer.parameters(), lr)
@@ -66,6 +91,26 @@ def test_released_schemas_still_fit(release):
         )
 
 
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_the_private_ops_that_exported_graphs_hold_still_fit(release):
+    for name, schema in json.loads((STORED / release / "graph_schemas.json").read_text()).items():
+        old = torch._C.parse_schema(schema)
+        assert getattr(torch.ops.sampled, name).default._schema.is_backward_compatible_with(old), name
+
+
+@pytest.mark.skipif(torch.__version__ < "2.16", reason="torch 2.16 exported them")
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_stored_graphs_give_their_losses(release):
+    for form in ("whole", "decomposed"):
+        module = torch.export.load(STORED / release / f"{form}.pt2").module()
+        twin = Exported()
+        twin.load_state_dict(module.state_dict(), strict=False)
+        torch.manual_seed(1)
+        expected = twin(*make_batch())
+        torch.manual_seed(1)
+        torch.testing.assert_close(module(*make_batch()), expected)
+
+
 def test_cpp_trains_to_the_same_loss_from_one_seed_and_loads_our_checkpoints(root, tmp_path):
     for name in LAYERS:
         torch.manual_seed(3)
@@ -99,3 +144,4 @@ if __name__ == "__main__":
     ops = {name: getattr(torch.ops.sampled, name, None) for name in ts.functional.__all__}
     schemas = {name: str(op.default._schema) for name, op in ops.items() if op}
     (folder / "schemas.json").write_text(json.dumps(schemas, indent=1))
+    store_graphs(folder)

@@ -3,6 +3,7 @@
 from pathlib import Path as _Path
 
 from torch_sampled import distributed, functional, hf, monte_carlo, optim, word2vec
+from torch_sampled._compat.old_names import restore_old_names as _restore_old_names
 from torch_sampled._extension import version as __version__
 from torch_sampled._layers.base import SampledLoss
 from torch_sampled._layers.importance import ImportanceSampledLoss
@@ -53,3 +54,4 @@ __all__ = [
 for _name in __all__:
     if isinstance(globals()[_name], type):
         globals()[_name].__module__ = __name__
+_restore_old_names()

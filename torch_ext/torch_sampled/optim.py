@@ -13,8 +13,10 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_sampled._checks import require
+from torch_sampled._compat.compiler import never_compiled
 from torch_sampled._dtensor import empty_rows, is_spread, local, norms, spread_like
-from torch_sampled._ops import ops, require, with_huge_pages
+from torch_sampled._ops import ops, with_huge_pages
 
 __all__ = ["LazyAdagrad", "LazyAdam", "clip_grad_norm_", "clip_grad_value_"]
 
@@ -81,7 +83,7 @@ class _LazyOptimizer(torch.optim.Optimizer):
             param_group["params"] = [entry for key, entry in entries.items() if key not in seen]
         super().add_param_group(param_group)
 
-    @torch._disable_dynamo
+    @never_compiled
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Updates the parameters that have a gradient, and returns the result of ``closure``."""
         if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():

@@ -13,6 +13,7 @@ import torch.distributed.checkpoint as dcp
 from processes import run, run_all
 from test_checkpoints import OPTIMIZERS, STORED
 from torch import nn
+from torch.distributed._composable.replicate_with_fsdp import replicate
 from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.distributed.checkpoint import state_dict as states
 from torch.distributed.device_mesh import init_device_mesh
@@ -136,6 +137,16 @@ def draws_and_learns_with_every_sampler(rank):
         assert_close(*results)
         dist.all_reduce(reference.weight.grad)
         assert_close(full(layer.weight.grad), reference.weight.grad / 2)
+
+
+def replicates(rank):
+    for tie in (False, True):
+        reference = Model(tie=tie).double()
+        model = replicate(copy.deepcopy(reference), mesh=init_device_mesh("cpu", (2,)))
+        train(
+            model, reference, [torch.optim.AdamW(each.parameters(), 0.1, foreach=True) for each in (model, reference)]
+        )
+        assert model.head.log_z.to_local() != 0
 
 
 def clips(rank):
@@ -306,6 +317,7 @@ def test_two_ranks_equal_one_process(tmp_path):
         2,
         trains,
         accumulates,
+        replicates,
         draws_and_learns_with_every_sampler,
         clips,
         mixes_precisions,

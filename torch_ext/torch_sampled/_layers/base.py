@@ -1,41 +1,25 @@
-"""The table, the draw and the exact evaluation that the four layers share."""
+"""The draw and the exact evaluation that the four layers share."""
 
 from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_sampled import functional as sampled
-from torch_sampled._dtensor import is_spread, overwrite, whole
-from torch_sampled._layers import table
-from torch_sampled._layers.fsdp import MANAGED, Shardable
-from torch_sampled._ops import INITIALIZED, require
-from torch_sampled._samplers.base import Sampler, rank
+from torch_sampled._checks import require
+from torch_sampled._dtensor import whole
+from torch_sampled._layers.parameters import LayerParameters
+from torch_sampled._samplers.base import Sampler
+from torch_sampled._samplers.ranking import rank
 from torch_sampled.functional._exact import TopK
 from torch_sampled.functional._sampling import Candidates
 
 if TYPE_CHECKING:
     from typing_extensions import Self
-
-
-class LayerOptions(TypedDict, total=False):
-    """The keyword arguments of :class:`SampledLoss` that every layer passes on."""
-
-    bias: bool
-    sparse: bool | None
-    embedding: nn.Embedding | None
-    reduction: str
-    ignore_index: int
-    temperature: float
-    learn_temperature: bool
-    cosine: bool
-    device: torch.device | str | None
-    dtype: torch.dtype | None
 
 
 Operands = tuple[Tensor, Tensor, Tensor | None]  # The input, the weight and the bias.
@@ -47,11 +31,7 @@ def _unit_length(rows: Tensor) -> Tensor:
     return rows.where(norms > _SMALLEST_NORM, rows.detach()) / norms.clamp(min=_SMALLEST_NORM)
 
 
-def _set_bias(bias: Tensor, values: Tensor | float) -> None:
-    bias.view(-1)[:] = values
-
-
-class SampledLoss(Shardable):
+class SampledLoss(LayerParameters):
     """The base of the layers that replace ``Linear`` + ``CrossEntropyLoss``.
 
     ``layer(input, target)`` is a sampled loss in ``train()``, and the exact cross-entropy in ``eval()``.
@@ -102,29 +82,7 @@ class SampledLoss(Shardable):
         self._temperature = self._checked_temperature(temperature)
         self.in_features, self.num_classes = in_features, sampler.num_classes
         self.reduction, self.ignore_index, self.cosine = reduction, ignore_index, cosine
-        self._tied = embedding is not None
-        self.sparse = sparse if sparse is not None else getattr(embedding, "sparse", False)
-
-        if embedding is None:
-            embedding = table.new_table(self.num_classes, in_features, self.sparse, device=device, dtype=dtype)
-        shape, weight = (self.num_classes, in_features), embedding.weight
-        require(self, weight.shape == shape, "the shape of embedding", str(shape), tuple(weight.shape))
-        max_norm = getattr(embedding, "max_norm", None)
-        require(self, max_norm is None, "embedding.max_norm", "None", max_norm)
-        factory: dict[str, Any] = {"device": device or weight.device, "dtype": dtype or weight.dtype}
-        # DistributedDataParallel expects sparse gradients only from the weights of Embedding modules.
-        self.embedding = embedding
-        own_bias = bias and not isinstance(embedding, nn.Linear)
-        self.bias_embedding = table.new_table(self.num_classes, 1, self.sparse, **factory) if own_bias else None
-        self.log_temperature = nn.Parameter(torch.empty((), **factory)) if learn_temperature else None
-        self.sampler = sampler.to(factory["device"])
-        if self._tied:
-            table.follow_adapters(self)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if self._tied:
-            table.follow_adapters(self)
+        self._make_parameters(sampler, embedding, bias, sparse, learn_temperature, device, dtype)
 
     @classmethod
     def from_linear(cls, linear: nn.Linear, sampler: Sampler, **options: Any) -> Self:
@@ -133,43 +91,6 @@ class SampledLoss(Shardable):
         for name in ("bias", "embedding"):
             require(cls.__name__, name not in options, name, "left to the Linear", "given")
         return cls(linear.in_features, sampler, embedding=linear, **options)  # type: ignore[arg-type]
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("weight", "bias"):
-            raise AttributeError(
-                f"{type(self).__name__}: to tie the {name}, construct the layer with embedding= or from_linear."
-            )
-        if name == "temperature":
-            self._temperature = self._checked_temperature(value)
-            if self.log_temperature is not None:
-                nn.init.constant_(self.log_temperature.detach(), math.log(value))
-            return
-        if name == INITIALIZED:
-            # transformers has just taken the bias for an embedding, and knows nothing of the scalars.
-            self._initialize(lambda parameter: not hasattr(parameter, INITIALIZED), with_table=False)
-        if name == MANAGED and self._offered:
-            self._after_sharding(self.sampler)
-        super().__setattr__(name, value)
-
-    @property
-    def weight(self) -> Tensor:
-        """The table, ``[V, D]``."""
-        return table.read(self, self.embedding)
-
-    @property
-    def bias(self) -> Tensor | None:
-        """``[V, 1]``, a Linear's ``[V]``, or None."""
-        if (own := self.bias_embedding) is not None:
-            return table.read(self, own)
-        return table.read(self, self.embedding, "bias") if isinstance(self.embedding, nn.Linear) else None
-
-    @property
-    def temperature(self) -> Tensor | float:
-        """It can be set, also where it is learned."""
-        return self._temperature if self.log_temperature is None else whole(self.log_temperature).exp()
-
-    def reset_parameters(self) -> None:
-        self._initialize(lambda parameter: True, with_table=not self._tied)
 
     def forward(
         self,
@@ -251,26 +172,6 @@ class SampledLoss(Shardable):
         rank(self.sampler)
 
     @torch.no_grad()
-    def resize(self, sampler: Sampler) -> None:
-        """Takes ``sampler`` and its number of classes, and keeps the rows that the layer has.
-
-        A tied table grows too, unless it already has; its new rows are the mean of the old. Make a new optimizer
-        afterwards.
-        """
-        self._check_sampler(sampler)
-        size, weight, bias = sampler.num_classes, table.writable(self, self.embedding), self._writable_bias()
-        require(self, not is_spread(weight), "the table", "whole (resize before fully_shard)", "sharded")
-        self.sampler, self.num_classes = sampler.to(weight.device), size
-        if len(weight) != size:
-            fresh = weight.mean(0) if self._tied else self._drawn_table(weight.new_empty(size, self.in_features))
-            table.resize_rows(weight, fresh.expand(size, -1))
-        if bias is not None and len(bias) != size:
-            fresh = bias.mean() if self.bias_embedding is None else torch.as_tensor(self._initial_bias())
-            table.resize_rows(bias, fresh.expand(size).reshape(size, *bias.shape[1:]))
-        for module in filter(None, (self.embedding, self.bias_embedding)):
-            setattr(module, "out_features" if isinstance(module, nn.Linear) else "num_embeddings", size)
-
-    @torch.no_grad()
     def to_linear(self) -> nn.Linear:
         """A new ``Linear`` whose softmax is this layer's model."""
         require(self, not self.cosine, "cosine", "False to convert to a Linear", True)
@@ -282,19 +183,6 @@ class SampledLoss(Shardable):
         if bias is not None:
             linear.bias = nn.Parameter(bias.flatten().to(weight.dtype, copy=True))
         return linear
-
-    @torch.no_grad()
-    def load_linear(self, linear: nn.Linear) -> None:
-        """Sets the parameters, a tied table too, so that this layer's model is the softmax of ``linear``."""
-        require(self, not self.cosine, "cosine", "False to start from a Linear", True)
-        weight, bias = table.writable(self, self.embedding), self._writable_bias()
-        given, shape = whole(table.read(self, linear)), tuple(weight.shape)
-        require(self, given.shape == shape, "the shape of linear.weight", str(shape), tuple(given.shape))
-        offsets = self._own_bias(whole(table.read(self, linear, "bias")))
-        require(self, bias is not None or offsets is None, "bias", "True to hold this Linear's model", False)
-        overwrite(weight, lambda rows: rows.copy_(given * self.temperature))
-        if bias is not None:
-            overwrite(bias, lambda rows: _set_bias(rows, 0 if offsets is None else offsets))
 
     def extra_repr(self) -> str:
         shown = {name: getattr(self, name) for name in ("in_features", "num_samples", "group_size", "sparse")}
@@ -336,20 +224,6 @@ class SampledLoss(Shardable):
         require(self, target_weight is None, "target_weight", "None, since only the softmax layers take it", "given")
         return {}
 
-    def _first_scalars(self) -> list[tuple[Tensor | None, float]]:
-        return [(self.log_temperature, math.log(self._temperature))]
-
-    def _initial_bias(self) -> Tensor | float:
-        return self._floored_log_q()
-
-    def _model_bias(self) -> Tensor | None:
-        """The bias with which the softmax of the scores is the model that the loss fits."""
-        return whole(self.bias)
-
-    def _own_bias(self, model_bias: Tensor | None) -> Tensor | None:
-        """The inverse of ``_model_bias``."""
-        return model_bias
-
     def _modelled(self, target: Tensor) -> Tensor:
         """The target, after checking that the model can give it."""
         return target
@@ -381,52 +255,12 @@ class SampledLoss(Shardable):
             require(self, False, "sampler.num_classes", expected, size)
         return input, whole(weight), self._model_bias() if modelled else whole(self.bias)
 
-    def _before_sharding(self) -> None:
-        way_out = "False under fully_shard, which reduces only dense gradients (a sharded layer keeps them sparse)"
-        require(self, not self.sparse, "sparse", way_out, True)
-        require(self, not getattr(self.embedding, "sparse", False), "embedding.sparse", way_out, True)
-
-    def _is_stored(self) -> bool:
-        """Only a parameter itself can take a sparse gradient."""
-        return table.is_stored(self.embedding) and (self.bias_embedding is None or table.is_stored(self.bias_embedding))
-
-    def _writable_bias(self) -> Tensor | None:
-        if self.bias_embedding is not None:
-            return table.writable(self, self.bias_embedding)
-        return table.writable(self, self.embedding, "bias") if isinstance(self.embedding, nn.Linear) else None
-
-    def _drawn_table(self, rows: Tensor) -> Tensor:
-        return rows.normal_(0, 0.1 / math.sqrt(self.in_features))
-
-    @torch.no_grad()
-    def _initialize(self, wanted: Callable[[Tensor], bool], with_table: bool) -> None:
-        bias = None if self.bias_embedding is None else table.writable(self, self.bias_embedding)
-        if with_table:
-            overwrite(table.writable(self, self.embedding), self._drawn_table)
-        if bias is not None and wanted(bias) and not bias.is_meta:
-            overwrite(bias, lambda rows: _set_bias(rows, self._initial_bias()))
-        for scalar, first in self._first_scalars():
-            if scalar is not None and wanted(scalar):
-                scalar.fill_(first)
-
-    def _log_q(self) -> Tensor:
-        return self.sampler.log_prob(torch.arange(self.num_classes, device=next(self.embedding.parameters()).device))
-
-    def _floored_log_q(self) -> Tensor:
-        """A finite log q. All classes at the floor together have a millionth of the mass."""
-        return self._log_q().clamp(min=math.log(1e-6 / self.num_classes))
-
     def _check_sampler(self, sampler: Sampler) -> None:
         require(self, isinstance(sampler, Sampler), "sampler", "a torch_sampled.Sampler", type(sampler).__name__)
         fits = self.group_size == 1 or not sampler.conditional
         require(self, fits, "group_size", "1 for a conditional sampler", self.group_size)
         if sampler.in_batch:
             self._check_in_batch(sampler)
-
-    def _checked_temperature(self, value: float) -> float:
-        require(self, not isinstance(value, Tensor), "temperature", "a number (see learn_temperature)", "a tensor")
-        require(self, 0 < value < math.inf, "temperature", "finite and above 0", value)
-        return value
 
     def _integer(self, name: str, value: int) -> int:
         require(self, hasattr(value, "__index__"), name, "an integer", repr(value))

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_sampled import functional as sampled
+from torch_sampled._checks import require
+from torch_sampled._compat.compiler import draw
 from torch_sampled._layers.base import Operands
-from torch_sampled._layers.softmax import SoftmaxLoss, SoftmaxOptions
-from torch_sampled._ops import as_scalar_tensor, default_stream, draw, ops, require
-from torch_sampled._samplers.base import Sampler, rank
+from torch_sampled._layers.softmax import SoftmaxLoss
+from torch_sampled._ops import as_scalar_tensor, ops
+from torch_sampled._process import default_stream
+from torch_sampled._samplers.base import Sampler
+from torch_sampled._samplers.ranking import rank
 from torch_sampled.functional._sampling import Candidates
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 
 class ImportanceSampledLoss(SoftmaxLoss):
@@ -39,9 +40,39 @@ class ImportanceSampledLoss(SoftmaxLoss):
         *,
         min_ess: float | None = 3.0,
         group_size: int | None = 128,
-        **options: Unpack[SoftmaxOptions],
+        bias: bool = True,
+        sparse: bool | None = None,
+        embedding: nn.Embedding | None = None,
+        reduction: str = "mean",
+        ignore_index: int = -100,
+        temperature: float = 1.0,
+        learn_temperature: bool = False,
+        cosine: bool = False,
+        softcap: float | None = None,
+        label_smoothing: float = 0.0,
+        z_loss: float = 0.0,
+        class_weight: Tensor | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(in_features, sampler, num_samples, group_size=group_size, unique=False, **options)
+        super().__init__(
+            in_features,
+            sampler,
+            num_samples,
+            group_size=group_size,
+            unique=False,
+            bias=bias,
+            sparse=sparse,
+            embedding=embedding,
+            reduction=reduction,
+            ignore_index=ignore_index,
+            temperature=temperature,
+            learn_temperature=learn_temperature,
+            cosine=cosine,
+            device=device,
+            dtype=dtype,
+        )
+        self._set_softmax_options(softcap, label_smoothing, z_loss, class_weight)
         require(self, min_ess is None or min_ess > 0, "min_ess", "None or above 0", min_ess)
         self.min_ess = min_ess
         self.reset_parameters()

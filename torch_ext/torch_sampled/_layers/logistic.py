@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_sampled import functional as sampled
+from torch_sampled._checks import require
 from torch_sampled._dtensor import whole
-from torch_sampled._layers.base import LayerOptions, Operands, SampledLoss
-from torch_sampled._ops import ops, require
+from torch_sampled._layers.base import Operands, SampledLoss
+from torch_sampled._ops import ops
 from torch_sampled._samplers.base import Sampler
 from torch_sampled.functional._sampling import Candidates
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 
 class NCELoss(SampledLoss):
@@ -36,9 +34,34 @@ class NCELoss(SampledLoss):
         remove_hits: bool = False,
         learn_log_z: bool = False,
         group_size: int | None = 128,
-        **options: Unpack[LayerOptions],
+        bias: bool = True,
+        sparse: bool | None = None,
+        embedding: nn.Embedding | None = None,
+        reduction: str = "mean",
+        ignore_index: int = -100,
+        temperature: float = 1.0,
+        learn_temperature: bool = False,
+        cosine: bool = False,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(in_features, sampler, num_samples, group_size=group_size, unique=unique, **options)
+        super().__init__(
+            in_features,
+            sampler,
+            num_samples,
+            group_size=group_size,
+            unique=unique,
+            bias=bias,
+            sparse=sparse,
+            embedding=embedding,
+            reduction=reduction,
+            ignore_index=ignore_index,
+            temperature=temperature,
+            learn_temperature=learn_temperature,
+            cosine=cosine,
+            device=device,
+            dtype=dtype,
+        )
         self.remove_hits = remove_hits
         self.log_z = nn.Parameter(self.weight.new_empty(())) if learn_log_z else None
         self.reset_parameters()
@@ -69,9 +92,34 @@ class NegativeSamplingLoss(SampledLoss):
         remove_hits: bool = False,
         pos_weight: float = 1.0,
         group_size: int | None = 1,
-        **options: Unpack[LayerOptions],
+        bias: bool = True,
+        sparse: bool | None = None,
+        embedding: nn.Embedding | None = None,
+        reduction: str = "mean",
+        ignore_index: int = -100,
+        temperature: float = 1.0,
+        learn_temperature: bool = False,
+        cosine: bool = False,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(in_features, sampler, num_samples, group_size=group_size, unique=False, **options)
+        super().__init__(
+            in_features,
+            sampler,
+            num_samples,
+            group_size=group_size,
+            unique=False,
+            bias=bias,
+            sparse=sparse,
+            embedding=embedding,
+            reduction=reduction,
+            ignore_index=ignore_index,
+            temperature=temperature,
+            learn_temperature=learn_temperature,
+            cosine=cosine,
+            device=device,
+            dtype=dtype,
+        )
         require(self, 0 <= pos_weight < math.inf, "pos_weight", "finite and at least 0", pos_weight)
         self.remove_hits, self.pos_weight = remove_hits, pos_weight
         self.reset_parameters()

@@ -3,27 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torch_sampled import functional as sampled
-from torch_sampled._layers.base import LayerOptions, Operands, SampledLoss
-from torch_sampled._ops import require
+from torch_sampled._checks import require
+from torch_sampled._layers.base import Operands, SampledLoss
 from torch_sampled._samplers.base import Sampler
 from torch_sampled.functional._sampling import Candidates
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
-
-
-class SoftmaxOptions(LayerOptions, total=False):
-    """What the softmax layers take besides. :mod:`torch_sampled.functional` describes them."""
-
-    softcap: float | None
-    label_smoothing: float
-    z_loss: float
-    class_weight: Tensor | None
 
 
 class SoftmaxLoss(SampledLoss):
@@ -33,16 +22,9 @@ class SoftmaxLoss(SampledLoss):
     z_loss = 0.0
     class_weight: Tensor | None = None  # No buffer: it is not cast, saved or broadcast.
 
-    def __init__(
-        self,
-        *arguments: Any,
-        softcap: float | None = None,
-        label_smoothing: float = 0.0,
-        z_loss: float = 0.0,
-        class_weight: Tensor | None = None,
-        **options: Any,
+    def _set_softmax_options(
+        self, softcap: float | None, label_smoothing: float, z_loss: float, class_weight: Tensor | None
     ) -> None:
-        super().__init__(*arguments, **options)
         require(self, softcap is None or 0 < softcap < math.inf, "softcap", "None, or finite and above 0", softcap)
         require(self, 0 <= label_smoothing <= 1, "label_smoothing", "from 0 to 1", label_smoothing)
         require(self, 0 <= z_loss < math.inf, "z_loss", "finite and at least 0", z_loss)
@@ -92,9 +74,39 @@ class SampledSoftmaxLoss(SoftmaxLoss):
         remove_hits: bool | None = None,
         correct_target: bool = True,
         group_size: int | None = 128,
-        **options: Unpack[SoftmaxOptions],
+        bias: bool = True,
+        sparse: bool | None = None,
+        embedding: nn.Embedding | None = None,
+        reduction: str = "mean",
+        ignore_index: int = -100,
+        temperature: float = 1.0,
+        learn_temperature: bool = False,
+        cosine: bool = False,
+        softcap: float | None = None,
+        label_smoothing: float = 0.0,
+        z_loss: float = 0.0,
+        class_weight: Tensor | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(in_features, sampler, num_samples, group_size=group_size, unique=unique, **options)
+        super().__init__(
+            in_features,
+            sampler,
+            num_samples,
+            group_size=group_size,
+            unique=unique,
+            bias=bias,
+            sparse=sparse,
+            embedding=embedding,
+            reduction=reduction,
+            ignore_index=ignore_index,
+            temperature=temperature,
+            learn_temperature=learn_temperature,
+            cosine=cosine,
+            device=device,
+            dtype=dtype,
+        )
+        self._set_softmax_options(softcap, label_smoothing, z_loss, class_weight)
         self.remove_hits, self.correct_target = remove_hits, correct_target
         self.reset_parameters()
 

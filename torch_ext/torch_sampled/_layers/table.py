@@ -1,46 +1,18 @@
 """The modules that hold a layer's table and bias, which tools may have wrapped or changed."""
 
-import functools
-import weakref
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_sampled._checks import require
+from torch_sampled._compat.fsdp import MANAGED
 from torch_sampled._dtensor import is_spread
-from torch_sampled._layers.fsdp import MANAGED
-from torch_sampled._ops import require, with_huge_pages
+from torch_sampled._ops import with_huge_pages
 
 
 def new_table(rows: int, columns: int, sparse: bool, **factory: Any) -> nn.Embedding:
     return nn.Embedding(rows, columns, sparse=sparse, _weight=with_huge_pages(torch.empty(rows, columns, **factory)))
-
-
-_TIED: weakref.WeakSet[Any] = weakref.WeakSet()
-
-
-def follow_adapters(layer: nn.Module) -> None:
-    """Keeps a layer tied to what stands for its table in the model, as adapters are put round that and merged again.
-
-    peft replaces a shared module in the first place where it finds it, and the layer would go on without the adapter.
-    """
-    _watch_replacements()
-    _TIED.add(layer)
-
-
-@functools.cache
-def _watch_replacements() -> None:
-    nn.modules.module.register_module_module_registration_hook(_retie)
-
-
-def _retie(parent: nn.Module, name: str, new: nn.Module | None) -> None:
-    old = parent._modules.get(name)
-    if old is None or new is None:
-        return
-    for layer in [layer for layer in _TIED if layer._modules.get("embedding") is old]:
-        # An adapter poses as the module that it wraps. A Sequential with dropout, say, does not.
-        if (old in new.modules() and hasattr(new, "weight")) or new in old.modules():
-            layer._modules["embedding"] = new
 
 
 def is_stored(module: nn.Module, name: str = "weight") -> bool:
@@ -73,7 +45,7 @@ def writable(layer: Any, module: Any, name: str = "weight") -> Any:
     found = f"computed by the {type(module).__name__}. Remove or merge its adapter, parametrization or pruning first"
     require(layer, is_stored(module, name), f"the {name} to write to", "a plain parameter", found)
     parameter = module._parameters[name]
-    if layer._offered and hasattr(module, MANAGED) and parameter is not None:
+    if layer._offered and parameter is not None and hasattr(module, MANAGED):
         found = "a copy that fully_shard has gathered and will drop. Call reshard() on the sharded module first"
         require(layer, is_spread(parameter), f"the {name} to write to", "the sharded parameter", found)
     return parameter

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
 
-from torch_sampled._ops import default_stream, draw, is_distributed, ops, require, while_tracing
+from torch_sampled._checks import require
+from torch_sampled._compat.compiler import draw
+from torch_sampled._ops import ops
+from torch_sampled._process import default_stream
+from torch_sampled._samplers.ranking import rank_after_loading
 from torch_sampled._samplers.state import StatefulModule
 from torch_sampled.functional._sampling import Candidates
 
@@ -87,22 +89,6 @@ class Request:
         return Candidates(samples, log_q(samples.clamp(min=0)).masked_fill(samples < 0, 0), target_log_q, unique)
 
 
-@while_tracing
-def rank(sampler: "Sampler", device: torch.device | None = None, anew: bool = False) -> None:
-    """Updates the tables of a tiled draw from q without a context. Without a device, only if there are any."""
-    device = device or (sampler._ranking[0].device if sampler._ranking else None)
-    revision = sum(module._revision() for module in sampler.modules() if isinstance(module, StatefulModule))
-    if device is not None and (anew or sampler._ranked_from != (revision, device)):
-        with torch.inference_mode(False), _disable_current_modes():
-            log_q = sampler.log_prob(torch.arange(sampler.num_classes, device=device))
-            sampler._ranking, sampler._ranked_from = ops._tiling_tables(log_q.detach()), (revision, device)
-
-
-def _rank_after_loading(sampler: "Sampler", _: Any) -> None:
-    if sampler._ranking and not sampler._ranking[0].is_meta:
-        rank(sampler)
-
-
 class Sampler(StatefulModule):
     """A proposal distribution q over classes.
 
@@ -127,7 +113,7 @@ class Sampler(StatefulModule):
         one_number = hasattr(num_classes, "__index__") and getattr(num_classes, "ndim", 0) == 0
         require(self, one_number, "num_classes", "an integer", type(num_classes).__name__)
         self.num_classes = operator.index(num_classes)
-        self.register_load_state_dict_post_hook(_rank_after_loading)  # A compiled graph would not notice.
+        self.register_load_state_dict_post_hook(rank_after_loading)  # A compiled graph would not notice.
         require(self, 1 <= self.num_classes <= _MAX_CLASSES, "num_classes", f"from 1 to {_MAX_CLASSES}", num_classes)
 
     def forward(
@@ -205,15 +191,3 @@ def as_counts(counts: Any) -> Tensor:
             f"counts must be real, with the shape [V] and V >= 1, but it is {counts.dtype} {list(counts.shape)}."
         )
     return counts.double()
-
-
-def from_all_ranks(vector: Tensor) -> Tensor:
-    """The vectors of all ranks end to end, so that every rank's sampler learns the same."""
-    if not is_distributed():
-        return vector
-    sizes = [vector.new_zeros(1, dtype=torch.int64) for _ in range(dist.get_world_size())]
-    dist.all_gather(sizes, torch.tensor([len(vector)], device=vector.device))
-    padded = torch.nn.functional.pad(vector, (0, int(max(sizes)) + 1 - len(vector)))
-    parts = [torch.empty_like(padded) for _ in sizes]
-    dist.all_gather(parts, padded)
-    return torch.cat([part[: int(size)] for part, size in zip(parts, sizes, strict=True)])

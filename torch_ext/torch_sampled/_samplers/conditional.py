@@ -5,8 +5,10 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torch_sampled._ops import ops, require
-from torch_sampled._samplers.base import Request, Sampler, from_all_ranks
+from torch_sampled._checks import require
+from torch_sampled._ops import ops
+from torch_sampled._process import from_all_ranks
+from torch_sampled._samplers.base import Request, Sampler
 from torch_sampled._samplers.fixed import UnigramSampler
 from torch_sampled._samplers.learned import LearnedUnigramSampler
 from torch_sampled._samplers.mixture import MixtureSampler

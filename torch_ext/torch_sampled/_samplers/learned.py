@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_sampled._ops import ops, require
-from torch_sampled._samplers.base import Request, Sampler, from_all_ranks
+from torch_sampled._checks import require
+from torch_sampled._ops import ops
+from torch_sampled._process import from_all_ranks
+from torch_sampled._samplers.base import Request, Sampler
 from torch_sampled.functional._sampling import Candidates
 
 

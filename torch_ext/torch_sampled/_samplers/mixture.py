@@ -7,7 +7,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from torch_sampled._ops import ops, require
+from torch_sampled._checks import require
+from torch_sampled._ops import ops
 from torch_sampled._samplers.base import Request, Sampler, as_counts
 from torch_sampled._samplers.fixed import UnigramSampler
 from torch_sampled._samplers.learned import LearnedUnigramSampler

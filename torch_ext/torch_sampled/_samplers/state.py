@@ -1,79 +1,49 @@
 """State that is saved like a buffer's, but is never cast or broadcast."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.utils._python_dispatch import _disable_current_modes
+from torch import Tensor
 
-from torch_sampled._ops import INITIALIZED, called_from, while_tracing
-
-
-class _Buffers(dict[str, Any]):
-    """A module's buffers, among which a lookup by name also finds its state.
-
-    Tools get and set a tensor by its name, so they reach the state. ``half()`` and DistributedDataParallel go through
-    the list of all buffers, so they do not.
-    """
-
-    module: "StatefulModule"
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.module._state or super().__contains__(name)
-
-    def __getitem__(self, name: str) -> Any:
-        return self.module._state[name] if name in self.module._state else super().__getitem__(name)
-
-    def __setitem__(self, name: str, value: Any) -> None:
-        if name in self.module._state:
-            self.module._assign(name, value)
-        else:
-            super().__setitem__(name, value)
-
-
-def _version(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
+from torch_sampled._compat.buffers import UnlistedBuffers, version
+from torch_sampled._compat.compiler import real_tensors, while_tracing
+from torch_sampled._compat.loaders import INITIALIZED
 
 
 @while_tracing
 def refresh(module: "StatefulModule") -> None:
     """Builds the tables anew if their sources have changed."""
     if module._derived_from != module._revision():
-        with torch.inference_mode(False), _disable_current_modes():
+        with real_tensors():
             module._derived = module._derive(module._state)
         module._derived_from, module._aside = module._revision(), None
 
 
-class StatefulModule(nn.Module):
-    """A module whose tensors follow device moves and nothing else, and whose tables follow those tensors."""
+class StatefulModule(UnlistedBuffers):
+    """A module whose state follows device moves and nothing else, and whose tables follow that state.
+
+    The state is what the user gave or the module learned.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self._state: dict[str, Tensor] = {}  # What the user gave or the module learned.
         self._replaced = 0  # The part of the revision that belongs to earlier tensors.
         self._derived: list[Tensor] = []  # Never saved.
         self._derived_from = 0
         # The real tensors while the module is on the meta device, so that `to_empty` does not lose them.
         self._aside: tuple[dict[str, Tensor], list[Tensor]] | None = None
-        self._link_buffers()
-
-    def _link_buffers(self) -> None:
-        buffers = _Buffers(self._buffers)
-        buffers.module = self
-        self._buffers = buffers
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_buffers": dict(self._buffers.items()), "_replaced": self._revision()}
+        return super().__getstate__() | {"_replaced": self._revision()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_tables" in state:  # Version 0.1, whose tables may differ.
             stale = bool(state["_state"]) and not any(tensor.is_meta for tensor in state["_state"].values())
             state |= {"_derived": state.pop("_tables"), "_replaced": int(stale), "_derived_from": 0}
         super().__setstate__(state)
-        self._link_buffers()
         # A copy of a tensor starts its version anew, but the revision stays.
-        self._replaced -= sum(map(_version, self._state.values()))
+        self._replaced -= sum(map(version, self._state.values()))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.__dict__.get("_state", ()):
@@ -86,22 +56,13 @@ class StatefulModule(nn.Module):
                     self._assign(key, _materialized(first, self._state[key].device))
         super().__setattr__(name, value)
 
-    def named_buffers(
-        self, prefix: str = "", recurse: bool = True, remove_duplicate: bool = True
-    ) -> Iterator[tuple[str, Tensor]]:
-        named = super().named_buffers(prefix, recurse, remove_duplicate)
-        # set_model_state_dict renames and broadcasts only what it finds here.
-        if called_from("torch.distributed.checkpoint", "recurse"):
-            return iter([*named, *self._state.items()])
-        return named
-
     def _derive(self, state: dict[str, Tensor]) -> list[Tensor]:
         """Checks a state, and builds its tables."""
         return []
 
     def _revision(self) -> int:
         """A number that grows whenever the state changes."""
-        return self._replaced + sum(map(_version, self._state.values()))
+        return self._replaced + sum(map(version, self._state.values()))
 
     @property
     def _tables(self) -> list[Tensor]:

@@ -4,8 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_sampled._ops import ops, require
-from torch_sampled._samplers.base import Request, Sampler, rank
+from torch_sampled._checks import require
+from torch_sampled._ops import ops
+from torch_sampled._samplers.base import Request, Sampler
+from torch_sampled._samplers.ranking import rank
 from torch_sampled.functional._sampling import Candidates
 
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_sampled import functional as sampled
-from torch_sampled._ops import ops, require
+from torch_sampled._checks import require
+from torch_sampled._ops import ops
 from torch_sampled.functional._sampling import Candidates
 
 

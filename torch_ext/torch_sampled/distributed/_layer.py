@@ -15,7 +15,8 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_sampled import functional as sampled
-from torch_sampled._ops import require
+from torch_sampled._checks import require
+from torch_sampled._compat.compiler import never_compiled
 from torch_sampled._samplers.state import refresh
 from torch_sampled.distributed._batch import Batch, Excerpt, check_ids, describe
 from torch_sampled.distributed._table import ShardedTable, new_seed
@@ -56,7 +57,7 @@ class ShardedLoss(ShardedTable):
         classes: the range of classes that this rank holds.
     """
 
-    @torch._disable_dynamo
+    @never_compiled
     def forward(self, input: Tensor, target: Tensor, candidates: Candidates | None = None) -> Tensor:
         """The loss of ``input`` ``[..., D]`` for ``target`` ``[...]``: sampled in ``train()``, exact in ``eval()``.
 
@@ -96,7 +97,7 @@ class ShardedLoss(ShardedTable):
         total = _AsTotal.apply(total, totals.sum().item())
         return total / counted.sum().clamp(min=1) if self.reduction == "mean" else total
 
-    @torch._disable_dynamo
+    @never_compiled
     @torch.no_grad()
     def topk(self, input: Tensor, k: int) -> TopK:
         """The log-probabilities ``[..., k]`` of the likeliest classes of all ranks, and those classes."""

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_sampled._ops import require
+from torch_sampled._checks import require
 from torch_sampled.distributed._layer import ShardedLoss
-from torch_sampled.distributed._table import ShardedOptions
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 
 class ShardedSampledSoftmaxLoss(ShardedLoss):
@@ -28,9 +26,35 @@ class ShardedSampledSoftmaxLoss(ShardedLoss):
         num_samples: int = 256,
         *,
         group_size: int | None = 128,
-        **options: Unpack[ShardedOptions],
+        power: float = 0.75,
+        smoothing: float = 0.0,
+        bias: bool = True,
+        sparse: bool = True,
+        reduction: str = "mean",
+        ignore_index: int = -100,
+        temperature: float = 1.0,
+        cosine: bool = False,
+        process_group: dist.ProcessGroup | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(in_features, counts, num_samples, group_size=group_size, **options)
+        super().__init__(
+            in_features,
+            counts,
+            num_samples,
+            group_size=group_size,
+            power=power,
+            smoothing=smoothing,
+            bias=bias,
+            sparse=sparse,
+            reduction=reduction,
+            ignore_index=ignore_index,
+            temperature=temperature,
+            cosine=cosine,
+            process_group=process_group,
+            device=device,
+            dtype=dtype,
+        )
 
     def _sample_sums(self, logits: Tensor) -> Tensor:
         # The gradient of logsumexp loses as many digits as its result has before the point.
@@ -54,9 +78,35 @@ class ShardedNCELoss(ShardedLoss):
         num_samples: int = 256,
         *,
         group_size: int | None = 128,
-        **options: Unpack[ShardedOptions],
+        power: float = 0.75,
+        smoothing: float = 0.0,
+        bias: bool = True,
+        sparse: bool = True,
+        reduction: str = "mean",
+        ignore_index: int = -100,
+        temperature: float = 1.0,
+        cosine: bool = False,
+        process_group: dist.ProcessGroup | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(in_features, counts, num_samples, group_size=group_size, **options)
+        super().__init__(
+            in_features,
+            counts,
+            num_samples,
+            group_size=group_size,
+            power=power,
+            smoothing=smoothing,
+            bias=bias,
+            sparse=sparse,
+            reduction=reduction,
+            ignore_index=ignore_index,
+            temperature=temperature,
+            cosine=cosine,
+            process_group=process_group,
+            device=device,
+            dtype=dtype,
+        )
         self._log_z = 0.0 if self.bias is not None else math.log(self.num_classes)
 
     def _sample_sums(self, logits: Tensor) -> Tensor:
@@ -82,9 +132,35 @@ class ShardedNegativeSamplingLoss(ShardedLoss):
         *,
         pos_weight: float = 1.0,
         group_size: int | None = 1,
-        **options: Unpack[ShardedOptions],
+        power: float = 0.75,
+        smoothing: float = 0.0,
+        bias: bool = True,
+        sparse: bool = True,
+        reduction: str = "mean",
+        ignore_index: int = -100,
+        temperature: float = 1.0,
+        cosine: bool = False,
+        process_group: dist.ProcessGroup | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(in_features, counts, num_samples, group_size=group_size, **options)
+        super().__init__(
+            in_features,
+            counts,
+            num_samples,
+            group_size=group_size,
+            power=power,
+            smoothing=smoothing,
+            bias=bias,
+            sparse=sparse,
+            reduction=reduction,
+            ignore_index=ignore_index,
+            temperature=temperature,
+            cosine=cosine,
+            process_group=process_group,
+            device=device,
+            dtype=dtype,
+        )
         require(self, 0 <= pos_weight < math.inf, "pos_weight", "finite and at least 0", pos_weight)
         self.pos_weight = pos_weight
 

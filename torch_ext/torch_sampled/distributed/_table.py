@@ -3,36 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any, TypedDict
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torch_sampled import functional as sampled
+from torch_sampled._checks import require
+from torch_sampled._compat.fsdp import Shardable
 from torch_sampled._layers import table
-from torch_sampled._layers.fsdp import Shardable
-from torch_sampled._ops import require
 from torch_sampled.distributed._batch import Batch, Excerpt
 from torch_sampled.distributed._ranks import Ranks
 from torch_sampled.distributed._slice import SliceSampler, as_slice
-
-
-class ShardedOptions(TypedDict, total=False):
-    """The keyword arguments of :class:`ShardedLoss` that every layer passes on."""
-
-    power: float
-    smoothing: float
-    bias: bool
-    sparse: bool
-    reduction: str
-    ignore_index: int
-    temperature: float
-    cosine: bool
-    process_group: dist.ProcessGroup | None
-    device: torch.device | str | None
-    dtype: torch.dtype | None
-
 
 _SLICED = ("embedding.weight", "bias_embedding.weight", "sampler.counts")
 

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sampled._ops import default_stream, draw, ops
+from torch_sampled._compat.compiler import draw
+from torch_sampled._ops import ops
+from torch_sampled._process import default_stream
 
 
 class Candidates(NamedTuple):

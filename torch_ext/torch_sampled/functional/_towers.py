@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_sampled._ops import require
+from torch_sampled._checks import require
 from torch_sampled.functional._losses import sampled_softmax_loss
 from torch_sampled.functional._sampling import Candidates
 

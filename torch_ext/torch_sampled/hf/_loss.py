@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_sampled import functional as sampled
-from torch_sampled._ops import default_stream, ops, require
+from torch_sampled._checks import require
+from torch_sampled._compat.compiler import never_compiled
+from torch_sampled._ops import ops
+from torch_sampled._process import default_stream
 from torch_sampled._samplers.base import as_counts
 from torch_sampled.hf._logits import Logits
 
@@ -67,7 +70,7 @@ class HeadLoss:
         with torch.no_grad():
             return HeadLoss(exact=True)(*args, **kwargs)
 
-    @torch._disable_dynamo
+    @never_compiled
     def __call__(
         self,
         logits: Logits,

@@ -12,8 +12,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_sampled._layers.fsdp import MANAGED
-from torch_sampled._ops import require
+from torch_sampled._checks import require
+from torch_sampled._compat.compiler import never_compiled
+from torch_sampled._compat.fsdp import MANAGED
 from torch_sampled.hf._logits import Logits, UnsupportedError
 from torch_sampled.hf._loss import HeadLoss
 
@@ -56,7 +57,7 @@ class _Forward:
             return self.original(*args, **kwargs)
         return self.without_logits(self.loss, *args, **kwargs)
 
-    @torch._disable_dynamo(recursive=False)
+    @never_compiled(recursive=False)
     def without_logits(self, loss: Callable[..., Tensor], /, *args: Any, **kwargs: Any) -> Any:
         try:
             with self._standing_in(loss):

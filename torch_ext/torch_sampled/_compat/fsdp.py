@@ -1,7 +1,7 @@
-"""What a layer does when ``fully_shard`` takes it.
+"""What a layer does when FSDP2 takes it, through ``fully_shard`` or ``replicate``.
 
-PyTorch has no hook for that, so a layer goes by two things that it does to every module: it lists the module's own
-parameters before it shards, and sets ``MANAGED`` afterwards.
+PyTorch has no hook for that. But both list a module's own parameters before they take them, so a layer sees who is
+asking, and reads their arguments.
 """
 
 import functools
@@ -11,30 +11,35 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
+from torch_sampled._compat.callers import calling_frame
 from torch_sampled._dtensor import is_spread, replicated
-from torch_sampled._ops import called_from
 
-MANAGED = "_is_fsdp_managed_module"
+MANAGED = "_is_fsdp_managed_module"  # fully_shard sets it on every module that it has taken.
 
 
 class Shardable(nn.Module):
-    """Keeps its learned scalars from ``fully_shard``, which refuses a parameter without a dimension.
+    """Keeps its learned scalars from FSDP2, which refuses a parameter without a dimension.
 
     Each rank holds a copy of them. Giving them a dimension would change their shape in every checkpoint.
     """
 
-    _offered = False  # To fully_shard, and not to the first FSDP, which also sets MANAGED.
+    _offered = False  # To FSDP2, and not to the first FSDP, which also sets MANAGED.
 
     def named_parameters(
         self, prefix: str = "", recurse: bool = True, remove_duplicate: bool = True
     ) -> Iterator[tuple[str, nn.Parameter]]:
         named = super().named_parameters(prefix, recurse, remove_duplicate)
-        if not called_from("torch.distributed.fsdp", "_get_managed_states"):
+        frame = calling_frame("torch.distributed.fsdp", "_get_managed_states")
+        if frame is None:
             return named
+        ignored = frame.f_locals["ignored_params"] or set()
+        while frame.f_code.co_name not in ("fully_shard", "replicate") and frame.f_back is not None:
+            frame = frame.f_back
         self._before_sharding()
-        self._offered = True
         scalars = self._scalar_names()
-        return ((name, parameter) for name, parameter in named if name not in scalars)
+        others = [(name, parameter) for name, parameter in named if name not in scalars]
+        self._join(frame.f_locals["mesh"], ignored)
+        return iter(others)
 
     def _scalar_names(self) -> list[str]:
         return [name for name in ("log_temperature", "log_z") if self._parameters.get(name) is not None]
@@ -42,16 +47,16 @@ class Shardable(nn.Module):
     def _before_sharding(self) -> None:
         """Refuses what cannot be sharded."""
 
-    def _after_sharding(self, sampler: nn.Module) -> None:
-        sharded: Any = next(filter(is_spread, self.parameters()), None)
-        if sharded is None:
+    def _join(self, mesh: Any, ignored: set[nn.Parameter]) -> None:
+        table = next((each for each in self.parameters() if each.dim() > 0 and each not in ignored), None)
+        if table is None:
             raise ValueError(
                 f"{type(self).__name__}: fully_shard must shard the layer's table, or ignore all of the layer's "
                 "parameters, but ignored_params holds only some of them."
             )
-        mesh = sharded.device_mesh
-        if not sharded.is_meta:
-            sampler.to(mesh.device_type)  # fully_shard moves only parameters and buffers.
+        self._offered = True
+        if not table.is_meta:
+            self.get_submodule("sampler").to(mesh.device_type)  # FSDP2 moves only parameters and buffers.
 
         def replicate_scalars(*_: Any) -> None:
             for name in self._scalar_names():
@@ -70,7 +75,10 @@ def _watch_optimizers() -> None:
 
 
 def _replicate_state(optimizer: Any, *_: Any) -> None:
-    """set_optimizer_state_dict leaves a scalar's moments plain, and PyTorch's optimizers then cannot step."""
+    """set_optimizer_state_dict leaves a scalar's moments plain, and PyTorch's optimizers then cannot step.
+
+    A layer never meets its optimizer, so this hook is for the whole process. The first sharded scalar installs it.
+    """
     for param, state in optimizer.state.items():
         if is_spread(param) and param.dim() == 0:
             for name, value in state.items():
