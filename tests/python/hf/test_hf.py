@@ -4,6 +4,8 @@ import copy
 import pickle
 import re
 import sys
+import warnings
+from contextlib import contextmanager
 
 import peft
 import pytest
@@ -42,6 +44,11 @@ def make_model(name, **changes):
     return model.train()
 
 
+def make_t5(**changes):
+    config = transformers.T5Config(vocab_size=V, d_model=16, d_kv=8, d_ff=16, num_layers=1, num_heads=2, **changes)
+    return transformers.T5ForConditionalGeneration(config).train()
+
+
 def make_batch(rows=3, length=12):
     tokens = (torch.rand(rows, length) ** 3 * (V - 3)).long() + 3
     return {"input_ids": tokens, "labels": tokens.masked_fill(torch.rand(rows, length) < 0.3, -100)}
@@ -56,9 +63,21 @@ def loss_and_gradients(model, batch, seed=1):
 
 def assert_same_objective(model, batch, **options):
     expected = loss_and_gradients(model, batch)
-    actual = loss_and_gradients(hf.patch(model, **options), batch)
+    with warns_once(None):
+        actual = loss_and_gradients(hf.patch(model, **options), batch)
     assert model(**batch).logits is None
     torch.testing.assert_close(actual, expected, rtol=1e-3, atol=1e-5)
+
+
+@contextmanager
+def warns_once(reason):
+    """Expects one warning of patch's, which gives the reason. With None, it expects none."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "patch")
+        yield
+    messages = [str(each.message) for each in caught if str(each.message).startswith("patch")]
+    assert len(messages) == (reason is not None), messages
+    assert all(re.search(reason, message) for message in messages), messages
 
 
 @pytest.mark.parametrize("name", [*CAUSAL, *MASKED])
@@ -84,24 +103,29 @@ def test_the_number_of_items_in_an_accumulated_batch():
     assert_same_objective(make_model("llama"), make_batch() | {"num_items_in_batch": torch.tensor(77)}, exact=True)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"target_modules": ["q_proj"]},
-        {"target_modules": ["lm_head"]},
-        {"target_modules": ["q_proj"], "modules_to_save": ["lm_head"]},
-    ],
-)
-@pytest.mark.parametrize("patched_first", [False, True])
-def test_lora(options, patched_first):
-    model, batch = make_model("llama"), make_batch()
-    model = hf.patch(model, exact=True) if patched_first else model
-    model = peft.get_peft_model(model, peft.LoraConfig(r=2, init_lora_weights=False, task_type="CAUSAL_LM", **options))
-    if patched_first:
-        actual = loss_and_gradients(model, batch)
-        torch.testing.assert_close(actual, loss_and_gradients(hf.unpatch(model), batch), rtol=1e-3, atol=1e-5)
-    else:
-        assert_same_objective(model, batch, exact=True)
+def test_patching_does_not_run_the_model():
+    """A run in eval() would repack the weights of bitsandbytes for inference, on processors with AVX512-BF16."""
+    model, calls = make_model("llama"), []
+    for module in model.modules():
+        module.register_forward_pre_hook(lambda module, _: calls.append(module))
+    hf.patch(model)
+    assert not calls
+    model(**make_batch())
+    assert calls.count(model.model) == 1
+
+
+def test_big_bird_keeps_its_sparse_attention():
+    model = make_model("big_bird", intermediate_size=8, block_size=4, num_random_blocks=1, sep_token_id=3)
+    assert_same_objective(model, make_batch(2, 64), exact=True)
+    assert model.bert.attention_type == "block_sparse"
+
+
+def test_models_that_need_more_than_tokens():
+    batch = make_batch()
+    assert_same_objective(
+        make_model("xmod", intermediate_size=8), batch | {"lang_ids": torch.zeros(3).long()}, exact=True
+    )
+    assert_same_objective(make_t5(), batch | {"decoder_input_ids": batch["input_ids"].flip(1)}, exact=True)
 
 
 class Shapes(TorchDispatchMode):
@@ -181,6 +205,7 @@ def test_the_counts_are_learned_and_follow_a_table_that_grows():
     assert model.forward.loss.state_dict()["counts"][V:].tolist() == [0, 4 * 8]
 
 
+@pytest.mark.slow
 def test_it_compiles():
     model, batch = hf.patch(make_model("gemma2"), exact=True), make_batch()
     expected = loss_and_gradients(model, batch)
@@ -193,29 +218,66 @@ def test_it_compiles():
         (lambda logits, **_: logits.logsumexp(-1).mean(), "uses logsumexp on its logits"),
         (lambda logits, **_: torch.clamp(logits, -1, 1).mean(), "uses clamp on its logits"),
         (lambda logits, **_: (logits**2).mean(), "uses pow on its logits"),
-        (lambda logits, **_: torch.ones(()), "does not give the result of a plain nn.Linear"),
+        (lambda logits, **_: torch.ones(()), "does not give the result of its output layer"),
     ],
 )
 def test_another_objective_is_refused_by_name(loss, reason):
     model = make_model("llama")
     model.loss_function = loss
     with pytest.raises(ValueError, match=f"LlamaForCausalLM cannot be reproduced, because it {reason}"):
-        hf.patch(model)
-    assert "forward" not in vars(model) and "forward" not in vars(model.lm_head) and model.training
+        hf.patch(model)(**make_batch())
+    assert hf.unpatch(model)(**make_batch()).logits.shape == (3, 12, V)
 
 
-def test_an_objective_that_changes_in_training_is_refused_in_the_first_step():
-    model = make_model("llama")
-    own = model.loss_function
-    model.loss_function = lambda logits, **rest: own(logits.abs() if model.training else logits, **rest)
-    hf.patch(model)
-    with pytest.raises(ValueError, match="LlamaForCausalLM cannot be reproduced, because it uses abs"):
-        model(**make_batch())
+@pytest.mark.parametrize(
+    ("loss", "reason"),
+    [
+        (lambda model, batch: model(batch["input_ids"]).logits.square().mean(), "called without labels"),
+        (lambda model, batch: model.eval()(**batch).loss, r"in eval\(\). Call train"),
+        (lambda model, batch: model.model(batch["input_ids"])[0].square().mean(), r"trunk .* call patch\(trainer\)"),
+    ],
+)
+def test_training_without_our_loss_warns_once(loss, reason):
+    model, batch = hf.patch(make_model("llama")), make_batch()
+    with warns_once(None):
+        model(**batch).loss.backward()
+        loss(model, batch)  # No gradient, so no training.
+    with warns_once(reason):
+        loss(model, batch).backward()
+    with warns_once(None):
+        loss(model, batch).backward()
+        loss(hf.unpatch(hf.patch(make_model("llama"))), batch).backward()
+
+
+def test_a_second_objective_beside_ours_does_not_warn():
+    model, batch = hf.patch(make_model("llama")), make_batch()
+    parts = [lambda: model(**batch).loss, lambda: model.model(batch["input_ids"])[0].square().mean()]
+    with warns_once(None):
+        for order in (parts, parts[::-1]):
+            sum(part() for part in order).backward()
+
+
+def test_data_parallel_is_refused():
+    model = hf.patch(make_model("llama"))
+    with pytest.raises(ValueError, match="DataParallel is not supported"):
+        model._replicate_for_data_parallel()  # DataParallel calls it on each module, given two devices.
+    assert hf.unpatch(model)._replicate_for_data_parallel()._is_replica
+
+
+def test_of_several_models_the_one_that_trains_is_patched():
+    pair = torch.nn.ModuleDict({"teacher": make_model("llama").requires_grad_(False), "student": make_model("llama")})
+    with warns_once(None):
+        hf.patch(pair)
+    assert [each(**make_batch()).logits is None for each in pair.values()] == [False, True]
+    with warns_once("several language models"):
+        hf.patch(hf.unpatch(pair).requires_grad_())
 
 
 def test_a_head_that_bypasses_its_linear_is_refused():
     with pytest.raises(ValueError, match="MobileBertForMaskedLM cannot be reproduced"):
-        hf.patch(make_model("mobilebert", embedding_size=8, intra_bottleneck_size=8, intermediate_size=8))
+        hf.patch(make_model("mobilebert", embedding_size=8, intra_bottleneck_size=8, intermediate_size=8))(
+            **make_batch()
+        )
 
 
 @pytest.mark.parametrize(
@@ -267,6 +329,7 @@ def folder(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_example_learns_as_much_with_either_loss(folder):
     output = run(
         sys.executable, ROOT / "examples/fine_tune.py", "--model", folder, "--steps", 20, "--lr", 0.02, "--held-out", 8

@@ -112,10 +112,16 @@ class Logits:
 
     # Arithmetic.
 
+    def _is_per_class(self, other: Any) -> bool:
+        return isinstance(other, Tensor) and other.shape[-1:] == self.shape[-1:] == (other.numel(),)
+
     def mul(self, factor: Any) -> Logits:
         if isinstance(factor, Tensor) and factor.numel() == 1 and self.cap is None:
             factor = factor.reshape(())
             return replace(self, hidden=self.hidden * factor, bias=None if self.bias is None else self.bias * factor)
+        if self._is_per_class(factor) and self.cap is None:  # As DoRA and IA3 do.
+            weight, bias = (self.weight * factor.reshape(-1, 1)).to(self.weight.dtype), self.bias
+            return replace(self, weight=weight, bias=None if bias is None else bias * factor.flatten())
         if not isinstance(factor, int | float) or not factor > 0:
             _refuse("a factor that is not one positive number")
         if self.cap is not None:
@@ -131,8 +137,7 @@ class Logits:
             hidden = torch.cat([self.hidden, other.hidden.to(self.dtype) * (other.scale / self.scale)], -1)
             joined = replace(self, hidden=hidden, weight=torch.cat([self.weight, other.weight.to(self.weight)], 1))
             return joined if other.bias is None else joined.add(other.bias)
-        per_class = isinstance(other, Tensor) and other.shape[-1:] == self.shape[-1:] == (other.numel(),)
-        if self.cap is not None or not per_class:
+        if self.cap is not None or not self._is_per_class(other):
             _refuse("a sum with something other than a bias")
         return replace(self, bias=other.flatten() if self.bias is None else self.bias + other.flatten())
 

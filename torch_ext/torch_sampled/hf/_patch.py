@@ -5,42 +5,82 @@ from __future__ import annotations
 import functools
 import inspect
 import math
+import sys
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torch_sampled._checks import require
-from torch_sampled._compat.compiler import never_compiled
-from torch_sampled._compat.fsdp import MANAGED
+from torch_sampled._ops import require
+from torch_sampled.hf._head import obstacle, restore, standing_in
 from torch_sampled.hf._logits import Logits, UnsupportedError
 from torch_sampled.hf._loss import HeadLoss
+from torch_sampled.hf._watch import Watch
 
-Model = TypeVar("Model", bound=nn.Module)
+ModelOrTrainer = TypeVar("ModelOrTrainer")
 
 _NAME = "_torch_sampled_forward"
+_REPLICATE = "_replicate_for_data_parallel"
+
+_NO_LABELS = (
+    "it was called without labels. Pass labels, and train on the loss that it returns. For a Trainer with "
+    "label_smoothing_factor, call patch(trainer). An objective that needs every logit stays exact: leave patch out"
+)
+_NOT_LINEAR = (
+    "get_output_embeddings() gives a layer that does not end in a linear map. If an adapter makes it so, leave that "
+    "layer out of its targets. Otherwise leave patch out"
+)
+_REPLACED = (
+    "another tool has replaced its forward method with one that skips the output layer. For SFTTrainer, call "
+    "patch(trainer). Otherwise turn that tool's fused loss off, or leave patch out"
+)
 
 
-def _language_model(model: nn.Module) -> Any:
-    """The model itself, or the one inside wrappers such as peft's and torch.compile's."""
-    for module in model.modules() if isinstance(model, nn.Module) else ():
-        if hasattr(type(module), "get_output_embeddings") and module.get_output_embeddings() is not None:  # type: ignore[operator]
-            return module
-    raise ValueError(
-        f"patch: {type(model).__name__} is not a language model of transformers: it has no output embeddings."
-    )
+def _language_models(module: Any) -> Iterator[Any]:
+    if hasattr(type(module), "get_output_embeddings") and module.get_output_embeddings() is not None:
+        yield module
+    elif isinstance(module, nn.Module):
+        for child in module.children():
+            yield from _language_models(child)
+
+
+def _language_model(model: Any) -> Any:
+    """The model itself, or the one inside wrappers such as peft's. Of several, one that is patched or that trains."""
+    found = list(dict.fromkeys(_language_models(model)))
+    if not found:
+        raise ValueError(
+            f"patch: {type(model).__name__} is not a language model of transformers: it has no output embeddings."
+        )
+    training = [each for each in found if any(parameter.requires_grad for parameter in each.parameters())]
+    first, *others = [each for each in found if _NAME in vars(each)] or training or found
+    if others:
+        warnings.warn(
+            f"patch: {type(model).__name__} holds several language models, and only the first is taken. "
+            "Pass each one that trains.",
+            stacklevel=3,
+        )
+    return first
 
 
 class _Forward:
-    """The forward method of a patched model. It is an object, so that copies and pickles of the model get their own."""
+    """The forward method of a patched model. It is an object, so that copies and pickles of the model get their own.
+
+    An attribute that a release adds needs a default here, for the pickles of earlier ones.
+    """
+
+    takeover: Callable[..., Any] | None = None  # A patched trainer's, which gets the calls while it computes a loss.
 
     def __init__(self, model: Any, loss: HeadLoss) -> None:
         self.model, self.loss, self.earlier = model, loss, vars(model).get("forward")
-        self.active = True
+        self.active, self.watch = True, Watch(model)
         names = list(self.__signature__.parameters)
         self.labels_at = names.index("labels") if "labels" in names else math.inf
+
+    @functools.cached_property
+    def watch(self) -> Watch:
+        return Watch(self.model)
 
     @property
     def original(self) -> Callable[..., Any]:
@@ -52,104 +92,99 @@ class _Forward:
         return inspect.signature(self.original)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        labels = args[int(self.labels_at)] if self.labels_at < len(args) else kwargs.get("labels")
-        if not (self.active and self.model.training) or labels is None:
+        if not self.active:
             return self.original(*args, **kwargs)
-        return self.without_logits(self.loss, *args, **kwargs)
+        if self.takeover is not None:
+            return self.takeover(*args, **kwargs)
+        return self.run(self.loss if self.model.training else None, args, kwargs)
 
-    @never_compiled(recursive=False)
-    def without_logits(self, loss: Callable[..., Tensor], /, *args: Any, **kwargs: Any) -> Any:
-        try:
-            with self._standing_in(loss):
-                output = self.original(*args, **kwargs)
-        except UnsupportedError as error:
-            raise self.refusal(str(error)) from error
-        except TypeError as error:
-            if Logits.__name__ not in str(error):
-                raise
-            raise self.refusal(f"it does more with its logits than can be followed ({error})") from error
-        if isinstance(output, tuple):
-            return tuple(None if isinstance(part, Logits) else part for part in output)
-        return type(output)(**{name: part for name, part in output.items() if not isinstance(part, Logits)})
+    def run(self, loss: Callable[..., Tensor] | None, args: Any, kwargs: Any) -> Any:
+        """Calls the model with ``loss`` in the place of its cross-entropy, if there is one and there are labels."""
+        labels = args[int(self.labels_at)] if self.labels_at < len(args) else kwargs.get("labels")
+        if labels is None:
+            return self.unchanged(_NO_LABELS, args, kwargs)
+        if loss is None:
+            return self.unchanged("it is in eval(). Call train() on it", args, kwargs)
+        return self.without_logits(loss, self.original, args, kwargs)
 
-    def refusal(self, reason: str) -> ValueError:
-        return ValueError(f"patch: the loss of {type(self.model).__name__} cannot be reproduced, because {reason}.")
+    def unchanged(self, reason: str, args: Any, kwargs: Any) -> Any:
+        output = self.original(*args, **kwargs)
+        self.watch.saw(self.model, output, reason)
+        return output
 
-    @contextmanager
-    def _standing_in(self, loss: Callable[..., Tensor]) -> Iterator[None]:
+    @torch._disable_dynamo(recursive=False)
+    def without_logits(self, loss: Callable[..., Tensor], objective: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        """Calls ``objective``, which runs the model and gives its logits to ``F.cross_entropy``."""
+        if reason := obstacle(self.model.get_output_embeddings()):
+            return self.unchanged(reason, args, kwargs)
         losses = []
 
         def counted(*args: Any, **kwargs: Any) -> Tensor:
             losses.append(loss(*args, **kwargs))
             return losses[-1]
 
-        # Adapters wrap the head in modules of their own, so every Linear in it that gives logits stands in.
-        head = self.model.get_output_embeddings()
-        linears = [module for module in head.modules() if type(module).forward is nn.Linear.forward]
-        most = max((module.out_features for module in linears), default=0)
-        earlier = {module: vars(module).get("forward") for module in linears if module.out_features == most}
         try:
-            for module in earlier:
-                freed = _is_resharded_early(self.model, module)
-                module.forward = functools.partial(_stand_in, counted, module, freed)
-            yield
-        finally:
-            for module, forward in earlier.items():
-                _restore(module, forward)
+            with standing_in(self.model, counted) as calls:
+                output = objective(*args, **kwargs)
+        except UnsupportedError as error:
+            raise self.refusal(str(error)) from error
+        except TypeError as error:
+            if Logits.__name__ not in str(error):
+                raise
+            raise self.refusal(f"it does more with its logits than can be followed ({error})") from error
         if not losses:
-            raise UnsupportedError(
-                "it does not give the result of a plain nn.Linear, its output embeddings, to cross_entropy"
-            )
+            if any(calls) or not (calls or self.earlier):
+                raise self.refusal("it does not give the result of its output layer to cross_entropy")
+            reason = _NOT_LINEAR if calls else _REPLACED
+        self.watch.saw(self.model, output, reason)
+        if not any(calls):
+            return output
+        if isinstance(output, tuple):
+            return tuple(None if isinstance(part, Logits) else part for part in output)
+        if isinstance(output, dict):
+            return type(output)(**{name: part for name, part in output.items() if not isinstance(part, Logits)})
+        return output
+
+    def refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"patch: the loss of {type(self.model).__name__} cannot be reproduced, because {reason}. Leave patch out."
+        )
+
+    def remove(self) -> None:
+        self.active = False  # Another tool may have wrapped it since.
+        self.watch.close()
+        for name in (_NAME, _REPLICATE):
+            vars(self.model).pop(name, None)
+        if vars(self.model).get("forward") is self:
+            restore(self.model, "forward", self.earlier)
 
 
-def _is_resharded_early(model: nn.Module, linear: nn.Module) -> bool:
-    """Whether fully_shard has a module below the model for ``linear``, and so may free its weight before the loss."""
-    if not hasattr(linear, MANAGED):
-        return False
-    units = (module for module in model.modules() if module is not model and hasattr(type(module), "reshard"))
-    return any(linear in unit.modules() for unit in units)
+def _refuse_replicas() -> NoReturn:
+    raise ValueError(
+        "patch: nn.DataParallel is not supported, since its replicas would all run the first one's weights. "
+        "Start a process for each device with torchrun, or make one device visible."
+    )
 
 
-def _stand_in(loss: Callable[..., Tensor], linear: nn.Linear, freed: bool, input: Tensor) -> Logits:
-    weight: Tensor = linear.weight
-    bias: Tensor | None = linear.bias
-    if freed:  # The input too, since fully_shard has made it a view, and warns of a view among the results.
-        input, weight, bias = input.clone(), weight.clone(), None if bias is None else bias.clone()
-    return Logits(loss, input.to(weight.device), weight, bias)
+def _install(model: Any, loss: HeadLoss) -> _Forward:
+    """Patches a language model anew, outside whatever has wrapped its forward method so far."""
+    _remove(model)
+    forward = _Forward(model, loss)
+    vars(model).update({_NAME: forward, "forward": forward, _REPLICATE: _refuse_replicas})
+    return forward
 
 
-def _restore(module: nn.Module, forward: Callable[..., Any] | None) -> None:
-    vars(module).pop("forward", None)
-    if forward is not None:
-        module.forward = forward
+def _remove(owner: Any) -> None:
+    if _NAME in vars(owner):
+        vars(owner)[_NAME].remove()
 
 
-@torch.no_grad()
-def _check(forward: _Forward, num_classes: int) -> None:
-    """Runs the model on a few tokens with and without the stand-in. A model that needs more is checked as it trains."""
-    model = forward.model
-    device = next(model.parameters()).device
-    # A first call would fix what fully_shard still lets the user set, and leave gathered copies as the parameters.
-    sharded = any(hasattr(module, MANAGED) for module in model.modules())
-    if device.type == "meta" or sharded or getattr(model, "main_input_name", None) != "input_ids":
-        return
-    tokens = (torch.arange(16, device=device).view(2, 8) * 7 + 3) % min(num_classes, 100)
-    labels = tokens.flip(1).masked_fill(tokens == tokens[0, 2], -100)
-    modes = {module: module.training for module in model.modules()}
-    try:
-        model.eval()
-        ours = forward.without_logits(HeadLoss(exact=True), input_ids=tokens, labels=labels)[0].item()
-        theirs = forward.original(input_ids=tokens, labels=labels)[0].item()
-    finally:
-        for module, training in modes.items():
-            module.training = training
-    coarse = any(parameter.element_size() < 4 for parameter in model.parameters())
-    if not math.isclose(ours, theirs, rel_tol=3e-2 if coarse or device.type != "cpu" else 1e-3):
-        raise forward.refusal(f"it is {theirs:.4f} on a trial batch, where ours is {ours:.4f}")
+def _is_trainer(model: Any) -> bool:
+    return isinstance(model, getattr(sys.modules.get("transformers.trainer"), "Trainer", ()))
 
 
 def patch(
-    model: Model,
+    model: ModelOrTrainer,
     counts: Any = None,
     *,
     num_samples: int | None = None,
@@ -157,39 +192,52 @@ def patch(
     label_smoothing: float = 0.0,
     z_loss: float = 0.0,
     class_weight: Tensor | None = None,
-) -> Model:
-    """Makes ``model(..., labels=...)`` in ``train()`` return a sampled loss and no logits. Returns the model.
+) -> ModelOrTrainer:
+    """Makes a language model of transformers, or its trainer, train on a sampled loss. Returns what it was given.
 
-    Evaluation, generation and ``state_dict`` stay as they are. A model whose own loss cannot be reproduced is refused.
+    ``model(..., labels=...)`` in ``train()`` then returns that loss and no logits. Evaluation, generation and
+    ``state_dict`` give what they gave. A model whose own loss cannot be reproduced is refused in its first step, and
+    one that trains without the sampled loss says why in a warning.
 
     Args:
-        model: a causal or masked language model, or a wrapper round one, such as peft's.
+        model: a language model, a wrapper round one such as peft's, or a ``Trainer``, ``Seq2SeqTrainer`` or
+            ``SFTTrainer``. Pass the trainer if you have one: that also covers its label smoothing, its evaluation and
+            its checkpoints.
         counts: how often each token occurs. None learns that from the labels.
         num_samples: the classes that a row scores. None is an eighth of them, but at least 1,024, and all of them in a
             batch of under 128 labels.
         exact: score every class, a tile at a time.
         label_smoothing, z_loss, class_weight: as in :mod:`torch_sampled.functional`.
+
+    Example:
+        >>> import torch, transformers, torch_sampled as ts
+        >>> model = ts.hf.patch(transformers.GPT2LMHeadModel(transformers.GPT2Config(n_layer=1, n_embd=24)))
+        >>> tokens = torch.randint(50257, (4, 64))
+        >>> output = model(tokens, labels=tokens)
+        >>> output.loss.backward()
+        >>> output.logits is None
+        True
     """
-    inner = _language_model(model)
+    trainer: Any = model if _is_trainer(model) else None
+    inner = _language_model(model if trainer is None else trainer.model)
     require("patch", not (exact and num_samples), "num_samples", "None with exact=True", num_samples)
-    num_classes = max(len(parameter) for parameter in inner.get_output_embeddings().parameters() if parameter.ndim > 0)
     options = {"label_smoothing": label_smoothing, "z_loss": z_loss, "class_weight": class_weight}
     loss = HeadLoss(counts, num_samples, exact, options)
-    loss.check(num_classes)
-    forward = vars(inner).get(_NAME)
-    if forward is None:
-        forward = _Forward(inner, loss)
-        _check(forward, num_classes)
-        vars(inner).update({_NAME: forward, "forward": forward})
-    forward.loss = loss
+    loss.check(getattr(inner.get_output_embeddings(), "out_features", None))
+    if trainer is not None:
+        from torch_sampled.hf._trainer import patch_trainer  # It imports transformers.
+
+        patch_trainer(trainer, loss)
+    elif _NAME in vars(inner):
+        vars(inner)[_NAME].loss = loss
+    else:
+        _install(inner, loss)
     return model
 
 
-def unpatch(model: Model) -> Model:
-    """Gives the model its own loss back, and returns it."""
-    inner = _language_model(model)
-    if (forward := vars(inner).pop(_NAME, None)) is not None:
-        forward.active = False  # Another tool may have wrapped it since.
-        if vars(inner).get("forward") is forward:
-            _restore(inner, forward.earlier)
+def unpatch(model: ModelOrTrainer) -> ModelOrTrainer:
+    """Gives a model, or a trainer and its model, their own loss back. Returns what it was given."""
+    inner = _language_model(vars(model)["model"] if _is_trainer(model) else model)
+    _remove(model)
+    _remove(inner)
     return model

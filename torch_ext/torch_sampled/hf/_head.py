@@ -1,0 +1,152 @@
+"""Runs a model's output layer so that it returns a stand-in for its logits.
+
+An adapter makes of that layer a small program, in which only some products give logits. So every product waits, and is
+worked out only if the layer needs its values. Those that still wait when the layer returns are the logits.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+from torch_sampled._layers.fsdp import MANAGED
+from torch_sampled.hf._logits import Logits, UnsupportedError
+
+
+def _operator(function: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    return lambda *args: _follow(function, *args), lambda *args: _follow(function, *args[::-1])
+
+
+@dataclass(eq=False)  # fully_shard finds the tensors in a dataclass.
+class _Waiting:
+    """A result inside the output layer, both as a stand-in and as the calls that would work it out."""
+
+    logits: Logits
+    compute: Callable[[], Tensor]
+    tensor: Tensor | None = None
+
+    def computed(self) -> Tensor:
+        if self.tensor is None:
+            if not torch.is_grad_enabled() and (self.logits.hidden.requires_grad or self.logits.weight.requires_grad):
+                raise UnsupportedError  # A custom autograd function would give no gradient to what is not a tensor.
+            self.tensor = self.compute()
+        return self.tensor
+
+    def current(self) -> Logits | Tensor:
+        return self.logits if self.tensor is None else self.tensor  # The tensor may since have changed in place.
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return _follow(function, *args, **kwargs or {})
+
+    def __getattr__(self, name: str) -> Any:
+        if callable(getattr(Tensor, name)):
+            return functools.partial(_follow, lambda it, *args, **kwargs: getattr(it, name)(*args, **kwargs), self)
+        return _follow(getattr, self, name)
+
+    __add__, __radd__ = _operator(operator.add)
+    __sub__, __rsub__ = _operator(operator.sub)
+    __mul__, __rmul__ = _operator(operator.mul)
+    __truediv__, __rtruediv__ = _operator(operator.truediv)
+    __matmul__, __rmatmul__ = _operator(operator.matmul)
+    __getitem__, _ = _operator(operator.getitem)
+
+
+def _computed(tree: Any) -> Any:
+    return tree_map_only(_Waiting, _Waiting.computed, tree)
+
+
+def _follow(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    def compute() -> Any:
+        return function(*_computed(args), **_computed(kwargs))
+
+    positional, named = tree_map_only(_Waiting, _Waiting.current, (args, kwargs))
+    try:
+        result = function(*positional, **named)
+    except (UnsupportedError, TypeError):
+        return compute()
+    return _Waiting(result, lambda: _computed(compute())) if isinstance(result, Logits) else result
+
+
+class _Products(TorchFunctionMode):
+    """Makes the products with a matrix wait."""
+
+    def __init__(self, loss: Callable[..., Tensor], freed: bool) -> None:
+        super().__init__()
+        self.loss, self.freed, self.differentiable = loss, freed, torch.is_grad_enabled()
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if torch.is_grad_enabled() == self.differentiable:
+            if function is F.linear:
+                return self.linear(*_computed(args), **_computed(kwargs))
+            if function in (torch.matmul, Tensor.matmul) and not kwargs and args[1].ndim == 2:
+                return self.linear(_computed(args[0]), _computed(args[1]).T)
+        return function(*args, **kwargs)
+
+    def linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> _Waiting:
+        if self.freed:  # The input too, since fully_shard has made it a view, and warns of a view among the results.
+            input, weight, bias = input.clone(), weight.clone(), None if bias is None else bias.clone()
+        logits = Logits(self.loss, input.to(weight.device), weight, bias)
+        return _Waiting(logits, lambda: torch.ops.aten.linear(input, weight, bias))
+
+
+def obstacle(head: nn.Module) -> str | None:
+    """Why our ops cannot read the weights of an output layer, if they cannot."""
+    for module in head.modules():
+        for parameter in module.parameters(recurse=False):
+            kind = type(parameter)
+            if hasattr(parameter, "ds_id"):
+                return "its output layer is partitioned by DeepSpeed's ZeRO-3. Use stage 2, or FSDP2"
+            if hasattr(parameter, "device_mesh"):
+                if not hasattr(module, MANAGED) or "tp" in (parameter.device_mesh.mesh_dim_names or ()):
+                    return "its output layer is partitioned by tensor parallelism. Leave that layer out of the plan"
+            elif kind not in (Tensor, nn.Parameter) or not parameter.is_floating_point():
+                return f"its output layer is quantised ({kind.__name__}). Leave that layer unquantised"
+    return None
+
+
+def _is_resharded_early(model: nn.Module, head: nn.Module) -> bool:
+    """Whether fully_shard has a module below the model for the head, and so may free its weights before the loss."""
+    parts = {module for module in head.modules() if hasattr(module, MANAGED)}
+    units = (module for module in model.modules() if module is not model and hasattr(type(module), "reshard"))
+    return bool(parts) and any(not parts.isdisjoint(unit.modules()) for unit in units)
+
+
+@contextmanager
+def standing_in(model: Any, loss: Callable[..., Tensor]) -> Iterator[list[bool]]:
+    """Gives a list that tells, for each call of the output layer, whether it returned a stand-in."""
+    head, calls = model.get_output_embeddings(), []
+    original, earlier = head.forward, vars(head).get("forward")
+
+    @torch._disable_dynamo
+    def forward(*args: Any, **kwargs: Any) -> Any:
+        result = None
+        with suppress(UnsupportedError, TypeError), _Products(loss, _is_resharded_early(model, head)):
+            result = original(*args, **kwargs)
+            result = result.current() if isinstance(result, _Waiting) else _computed(result)
+        calls.append(isinstance(result, Logits))
+        return original(*args, **kwargs) if result is None else result
+
+    head.forward = forward
+    try:
+        yield calls
+    finally:
+        restore(head, "forward", earlier)
+
+
+def restore(owner: object, name: str, earlier: Any) -> None:
+    """Takes back a method that was set on an object. ``earlier`` is what it hid there, or None."""
+    vars(owner).pop(name, None)
+    if earlier is not None:
+        vars(owner)[name] = earlier
