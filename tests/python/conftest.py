@@ -11,6 +11,7 @@ _compile_cache = tempfile.TemporaryDirectory()
 os.environ["TORCHINDUCTOR_CACHE_DIR"] = _compile_cache.name
 # A faulty CUDA kernel must fail its tests, not give way to plain ATen.
 os.environ.setdefault("TORCH_SAMPLED_CUDA", "kernels")
+os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"  # TRL would report each trainer that a test makes.
 
 pytest.register_assert_rewrite("reference", "statistics_of_draws")
 

@@ -3,6 +3,7 @@
 import copy
 import pickle
 import re
+import runpy
 import sys
 import warnings
 from contextlib import contextmanager
@@ -212,6 +213,16 @@ def test_it_compiles():
     torch.testing.assert_close(loss_and_gradients(torch.compile(model, backend="aot_eager"), batch), expected)
 
 
+@pytest.mark.slow
+def test_inference_is_still_one_graph():
+    model, inputs = hf.patch(make_model("llama")).eval(), {"input_ids": make_batch()["input_ids"], "use_cache": False}
+    for graph in (
+        torch.compile(model, fullgraph=True, backend="eager"),
+        torch.export.export(model, (), inputs).module(),
+    ):
+        torch.testing.assert_close(graph(**inputs).logits, model(**inputs).logits)
+
+
 @pytest.mark.parametrize(
     ("loss", "reason"),
     [
@@ -324,7 +335,7 @@ def folder(tmp_path):
     words = dict.fromkeys(["?", *(ROOT / "examples/data/austen.txt").read_text(encoding="utf-8").split()[:3000]])
     tokenizer = Tokenizer(models.WordLevel({word: id for id, word in enumerate(words)}, unk_token="?"))
     tokenizer.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
-    transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(tmp_path)
+    transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token="?").save_pretrained(tmp_path)
     make_model("llama", vocab_size=2000, initializer_range=0.02).save_pretrained(tmp_path)
     return tmp_path
 
@@ -337,6 +348,19 @@ def test_the_example_learns_as_much_with_either_loss(folder):
     sampled, full = map(float, re.findall(r"(\d+\.\d+) on test text", output))
     assert full < 500
     assert sampled == pytest.approx(full, rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_example_of_sft_learns_as_much_with_either_loss(folder, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    (text := folder / "text").write_text((ROOT / "examples/data/austen.txt").read_text("utf-8")[:50_000], "utf-8")
+    for loss in ("sampled", "fused"):
+        arguments = [text, "--model", folder, "--loss", loss, "--steps", 15, "--lr", 0.02, "--held-out", 8]
+        monkeypatch.setattr(sys, "argv", ["sft_lora.py", *map(str, arguments)])
+        runpy.run_module("sft_lora", run_name="__main__")
+    sampled, fused = map(float, re.findall(r"(\d+\.\d+) on test text", capsys.readouterr().out))
+    assert fused < 1900  # It starts at 2,000, and the table is frozen.
+    assert sampled != fused and sampled == pytest.approx(fused, rel=0.02)
 
 
 def test_the_readmes_lines_run(folder):

@@ -83,6 +83,15 @@ def test_a_head_that_needs_its_logits_trains_on_them(change):
     assert_trains_without_us(model, "does not end in a linear map")
 
 
+def test_a_hook_that_changes_the_logits_in_place():
+    def halve(module, inputs, logits):
+        logits /= 2
+
+    model = make_model("phi")
+    model.lm_head.register_forward_hook(halve)
+    assert_same_objective(model, make_batch(), exact=True)
+
+
 def test_a_head_with_more_features_than_classes():
     model, tokens = BareModel(classes=5), torch.arange(20) % 5
     model.head = nn.Sequential(nn.Linear(4, 30), nn.GELU(), nn.LayerNorm(30), nn.Linear(30, 5))

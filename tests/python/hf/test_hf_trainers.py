@@ -1,6 +1,7 @@
 """patch(trainer) with the real trainers of transformers and TRL, against the same runs without it."""
 
 import logging
+import os
 
 import datasets
 import peft
@@ -9,6 +10,7 @@ import torch
 import torch.nn.functional as F
 import transformers
 import trl
+from processes import run
 from test_hf import Shapes, V, make_batch, make_model, make_t5, warns_once
 from tokenizers import Tokenizer, models, pre_tokenizers
 
@@ -210,22 +212,40 @@ def test_evaluation_of_the_loss_is_exact_and_forms_no_logits(smoothing, tmp_path
 
 @pytest.mark.parametrize("make", [make_trainer, make_sft])
 def test_a_resumed_run_equals_an_unbroken_one(make, tmp_path):
-    def run(**options):
+    def train(**options):
         trainer = make(tmp_path, max_steps=6, save_strategy="steps", save_steps=3)
         return trained(hf.patch(trainer, num_samples=16), **options)
 
-    unbroken, checkpoint = run(), tmp_path / "checkpoint-3"
-    assert torch.equal(run(resume_from_checkpoint=str(checkpoint)), unbroken)
+    unbroken, checkpoint = train(), tmp_path / "checkpoint-3"
+    assert torch.equal(train(resume_from_checkpoint=str(checkpoint)), unbroken)
     (tmp_path / "checkpoint-6").rename(tmp_path / "done")
-    assert torch.equal(run(resume_from_checkpoint=True), unbroken)
+    assert torch.equal(train(resume_from_checkpoint=True), unbroken)
     assert "forward" not in vars(transformers.AutoModelForCausalLM.from_pretrained(checkpoint))
     assert not any(b"torch_sampled." in file.read_bytes() for file in checkpoint.iterdir())
 
     (checkpoint / "torch_sampled_0.pt").write_bytes(b"cut short")
     with pytest.raises(ValueError, match=r"torch_sampled_0\.pt cannot be read"):
-        run(resume_from_checkpoint=str(checkpoint))
+        train(resume_from_checkpoint=str(checkpoint))
     (checkpoint / "torch_sampled_0.pt").unlink()
-    assert not torch.equal(run(resume_from_checkpoint=str(checkpoint)), unbroken)
+    assert not torch.equal(train(resume_from_checkpoint=str(checkpoint)), unbroken)
+
+
+def trains_and_resumes(rank, folder):
+    os.environ.update(LOCAL_RANK=str(rank), LOCAL_WORLD_SIZE="2", MASTER_ADDR="127.0.0.1")
+    assert_same_run(lambda: make_trainer(folder, label_smoothing_factor=0.1))
+    assert_same_run(lambda: make_sft(folder))
+    weights = []
+    for checkpoint in (None, f"{folder}/checkpoint-2"):
+        trainer = hf.patch(make_sft(folder, max_steps=3, save_strategy="steps", save_steps=2), num_samples=16)
+        weights.append(trained(trainer, resume_from_checkpoint=checkpoint))
+        assert isinstance(trainer.model_wrapped, torch.nn.parallel.DistributedDataParallel)
+    return weights
+
+
+@pytest.mark.slow
+def test_two_processes(tmp_path):
+    first, *others = (weights for each in run(2, trains_and_resumes, tmp_path) for weights in each)
+    assert all(torch.equal(first, other) for other in others)
 
 
 def test_each_model_of_model_init_is_patched_and_starts_anew(tmp_path):

@@ -23,7 +23,18 @@ def _refuse(what: str) -> NoReturn:
     raise UnsupportedError(f"it uses {what} on its logits")
 
 
-@dataclass(frozen=True, eq=False)
+def _in_place(operation: Callable[[Logits, Any], Logits]) -> Callable[[Logits, Any], Logits]:
+    """Python would only rebind the name, and a hook's or a helper's ``logits /= 2`` would be lost."""
+
+    def change(logits: Logits, other: Any) -> Logits:
+        for name, value in vars(operation(logits, other)).items():
+            setattr(logits, name, value)
+        return logits
+
+    return change
+
+
+@dataclass(eq=False)
 class Logits:
     """``s = scale * hidden @ weight.T + bias``, or with a cap, ``cap * tanh(s)``."""
 
@@ -156,6 +167,7 @@ class Logits:
     __mul__ = __rmul__ = mul
     __add__ = __radd__ = add
     __truediv__ = div
+    __imul__, __iadd__, __itruediv__, __isub__ = map(_in_place, (mul, add, div, __sub__))
 
     def _cross_entropy(
         self,

@@ -84,12 +84,18 @@ class _Forward:
 
     @property
     def original(self) -> Callable[..., Any]:
-        return self.earlier or type(self.model).forward.__get__(self.model)
+        # torch.compile would rebuild a bound method as model.forward, which is this object.
+        return self.earlier or functools.partial(type(self.model).forward, self.model)
 
     @property
     def __signature__(self) -> inspect.Signature:
         """Trainer and generate choose what to pass by it."""
         return inspect.signature(self.original)
+
+    @property
+    def __code__(self) -> Any:
+        """torch.export reads it."""
+        return type(self.model).forward.__code__
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if not self.active:

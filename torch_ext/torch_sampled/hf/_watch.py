@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 _BYPASSED = (
-    "its trunk was run without its forward method, as TRL's trainers do. For SFTTrainer, call patch(trainer). "
-    "An objective that needs every logit, such as DPO's or GRPO's, stays exact: leave patch out"
+    "its trunk was run without its forward method, as by TRL's trainers and by other fused losses. For SFTTrainer, "
+    "call patch(trainer). An objective that needs every logit, such as DPO's or GRPO's, stays exact: leave patch out"
 )
 
 
