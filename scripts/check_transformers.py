@@ -7,6 +7,7 @@ import argparse
 import collections
 import copy
 import inspect
+import re
 import resource
 import sys
 import warnings
@@ -18,7 +19,7 @@ from transformers.models.auto import modeling_auto
 
 import torch_sampled.hf
 
-KINDS = ("CAUSAL_LM", "MASKED_LM", "SEQ_TO_SEQ_CAUSAL_LM", "SPEECH_SEQ_2_SEQ", "IMAGE_TEXT_TO_TEXT")
+KINDS = ("CAUSAL_LM", "MASKED_LM", "SEQ_TO_SEQ_CAUSAL_LM", "SPEECH_SEQ_2_SEQ", "IMAGE_TEXT_TO_TEXT", "MULTIMODAL_LM")
 CLASSES, FEATURES, LENGTH, MOST_PARAMETERS = 320, 32, 12, 30_000_000
 # Each size, and the names that it goes by in a configuration.
 NAMES = {
@@ -28,6 +29,7 @@ NAMES = {
         moe_intermediate_size shared_expert_intermediate_size shared_intermediate_size intermediate_size_mlp
         expert_ffn_hidden_size attention_hidden_size lru_width out_hidden_size output_embedding_size
         input_embedding_size pooler_hidden_size cross_attention_hidden_size projection_dim mamba_d_ssm""",
+    64: "image_size",
     16: "head_dim d_kv d_head kv_channels global_head_dim v_head_dim kv_lora_rank q_lora_rank mamba_d_state state_size",
     8: "qk_rope_head_dim qk_nope_head_dim rotary_dim hidden_size_per_layer_input mamba_chunk_size chunk_size",
     4: "num_experts num_local_experts n_routed_experts moe_num_experts mamba_n_heads",
@@ -49,9 +51,15 @@ SETTINGS: dict[str, dict[str, Any]] = {
     # It seeds its own dropout at random.
     "reformer": {"axial_pos_embds": False, "hidden_dropout_prob": 0.0, "local_attention_probs_dropout_prob": 0.0},
     "luke": {"entity_vocab_size": 8},
+    "zaya": {"num_experts_per_tok": 1},
+    "dots1": {"n_shared_experts": 1},
+    "lfm2_moe": {"layer_types": ["conv", "full_attention"]},
+    "kimi_linear": {"num_experts_per_token": 2},
+    "gemma3n_text": {"num_kv_shared_layers": 0},
+    "perceiver": {"d_latents": FEATURES, "num_self_attends_per_block": 1, "max_position_embeddings": LENGTH},
 }
 # Settings that a configuration can work out from the others.
-DERIVED = ("layer_types", "per_layer_config", "head_dim", "qk_head_dim", "mamba_d_head")
+DERIVED = ("layer_types", "per_layer_config", "head_dim", "qk_head_dim", "mamba_d_head", "attention_head_dim")
 
 
 def shrunk(settings: dict[str, Any], depth: int | None, left_out: tuple[str, ...]) -> dict[str, Any]:
@@ -62,7 +70,11 @@ def shrunk(settings: dict[str, Any], depth: int | None, left_out: tuple[str, ...
             continue
         if isinstance(value, dict) and name.endswith(("config", "encoder", "decoder")):
             value = shrunk(value, depth, left_out)
-        elif isinstance(value, dict) and name == "rope_parameters" and "vl" in settings.get("model_type", ""):
+        elif (
+            isinstance(value, dict)
+            and name == "rope_parameters"
+            and re.search("vl|glm4v|ocr|omni", settings["model_type"])
+        ):
             value = value | {"mrope_section": [2, 3, 3]}
         elif value is None and name in SIZES and not left_out:
             value = SIZES[name]
@@ -79,25 +91,28 @@ def shrunk(settings: dict[str, Any], depth: int | None, left_out: tuple[str, ...
 
 
 def make_batch(model: Any) -> dict[str, Any]:
-    tokens = torch.randint(5, 100, (2, LENGTH))
-    batch = {"input_ids": tokens, "labels": tokens.masked_fill(torch.rand(tokens.shape) < 0.2, -100)}
+    tokens, config = torch.randint(5, 100, (2, LENGTH)), model.config
     names = inspect.signature(model.forward).parameters
-    if model.config.is_encoder_decoder:
+    batch = {"labels": tokens.masked_fill(torch.rand(tokens.shape) < 0.2, -100)}
+    if config.is_encoder_decoder:
         batch["decoder_input_ids"] = tokens.roll(1, 1)
-        if model.main_input_name == "input_values":
-            batch["input_values"] = torch.randn(2, 4000)
-        elif model.config.model_type == "whisper":
-            batch["input_features"] = torch.randn(2, model.config.num_mel_bins, 3000)
-        if "input_ids" not in names:
-            del batch["input_ids"]
-    return batch | {name: 0 * tokens[:, 0] for name in ["lang_ids"] if name in names}
+    if config.is_encoder_decoder and model.main_input_name.startswith("input_") and "input_ids" not in names:
+        sounds = {"whisper": (80, 3000), "speech_to_text": (50, 80), "seamless_m4t": (50, 160)}
+        shape = sounds.get(config.model_type.removesuffix("_v2"), (4000,) if "input_values" in names else (64, 128))
+        batch[model.main_input_name] = torch.randn(2, *shape)
+    if "pixel_values" in names and names["pixel_values"].default is inspect.Parameter.empty:
+        batch["pixel_values"] = torch.randn(2, 3, 64, 64)
+    others = {"input_ids": tokens, "lang_ids": 0 * tokens[:, 0], "bbox": torch.zeros(2, LENGTH, 4)}
+    return batch | {name: value for name, value in others.items() if name in names}
 
 
-def step(model: Any, batch: dict[str, Any]) -> list[torch.Tensor]:
+def step(model: Any, batch: dict[str, Any]) -> tuple[list[torch.Tensor], bool]:
+    """The loss and the gradients, and whether the model formed its logits."""
     transformers.set_seed(1)
-    loss = model(**copy.deepcopy(batch)).loss
-    loss.backward()
-    return [loss.detach(), *(torch.zeros(()) if p.grad is None else p.grad for p in model.parameters())]
+    output = model(**copy.deepcopy(batch))
+    output.loss.backward()
+    gradients = [torch.zeros(()) if parameter.grad is None else parameter.grad for parameter in model.parameters()]
+    return [output.loss.detach(), *gradients], output.get("logits") is not None
 
 
 def build(kind: Any) -> tuple[Any, dict[str, Any], list[torch.Tensor]]:
@@ -106,7 +121,9 @@ def build(kind: Any) -> tuple[Any, dict[str, Any], list[torch.Tensor]]:
     for depth, left_out in [(2, ()), (2, DERIVED[1:2]), (2, DERIVED), (None, DERIVED[1:2])]:
         try:
             torch.manual_seed(0)
-            settings = shrunk(defaults, depth, left_out) | SETTINGS.get(defaults["model_type"], {}) | {"use_cache": False}
+            settings = (
+                shrunk(defaults, depth, left_out) | SETTINGS.get(defaults["model_type"], {}) | {"use_cache": False}
+            )
             if "is_decoder" in settings and kind.__name__.endswith(("CausalLM", "LMHeadModel", "WithLMHead")):
                 settings["is_decoder"] = True
             config = kind.config_class.from_dict(settings)
@@ -117,7 +134,7 @@ def build(kind: Any) -> tuple[Any, dict[str, Any], list[torch.Tensor]]:
             for parameter in model.parameters():  # Biases start at zero, which would hide one that is left out.
                 parameter.data += 0.05 * torch.randn_like(parameter)
             batch = make_batch(model)
-            expected = step(copy.deepcopy(model), batch)
+            expected, _ = step(copy.deepcopy(model), batch)
             if all(part.isfinite().all() for part in expected):
                 return model, batch, expected
         except Exception as error:
@@ -133,13 +150,15 @@ def judge(name: str) -> tuple[str, object]:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.filterwarnings("always", "patch")
-            actual = step(torch_sampled.hf.patch(model, exact=True), batch)
+            actual, formed = step(torch_sampled.hf.patch(model, exact=True), batch)
     except Exception as error:
         return "refused" if str(error).startswith("patch") else "CRASHED", repr(error)
     floor = 1e-5 * max(part.norm() for part in expected[1:])
     if not all((a - b).norm() <= 1e-3 * b.norm() + floor for a, b in zip(actual, expected, strict=True)):
         return "WRONG", f"its loss is {expected[0]:.5f}, and ours is {actual[0]:.5f}"
-    return ("warned", caught[0].message) if caught else ("right", "")
+    if caught:
+        return "warned", caught[0].message
+    return ("WRONG", "it formed its logits without a warning") if formed else ("right", "")
 
 
 def main() -> None:

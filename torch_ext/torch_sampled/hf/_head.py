@@ -17,9 +17,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
-from torch_sampled._layers.fsdp import MANAGED
+from torch_sampled._compat.compiler import never_compiled
+from torch_sampled._compat.fsdp import MANAGED
 from torch_sampled.hf._logits import Logits, UnsupportedError
 
 
@@ -62,20 +62,24 @@ class _Waiting:
     __getitem__, _ = _operator(operator.getitem)
 
 
-def _computed(tree: Any) -> Any:
-    return tree_map_only(_Waiting, _Waiting.computed, tree)
+def _resolved(tree: Any, resolve: Callable[[_Waiting], Any] = _Waiting.computed) -> Any:
+    if type(tree) in (tuple, list):
+        return type(tree)(_resolved(part, resolve) for part in tree)
+    if type(tree) is dict:
+        return {name: _resolved(part, resolve) for name, part in tree.items()}
+    return resolve(tree) if isinstance(tree, _Waiting) else tree
 
 
 def _follow(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     def compute() -> Any:
-        return function(*_computed(args), **_computed(kwargs))
+        return function(*_resolved(args), **_resolved(kwargs))
 
-    positional, named = tree_map_only(_Waiting, _Waiting.current, (args, kwargs))
+    positional, named = _resolved((args, kwargs), _Waiting.current)
     try:
         result = function(*positional, **named)
     except (UnsupportedError, TypeError):
         return compute()
-    return _Waiting(result, lambda: _computed(compute())) if isinstance(result, Logits) else result
+    return _Waiting(result, lambda: _resolved(compute())) if isinstance(result, Logits) else result
 
 
 class _Products(TorchFunctionMode):
@@ -89,9 +93,9 @@ class _Products(TorchFunctionMode):
         kwargs = kwargs or {}
         if torch.is_grad_enabled() == self.differentiable:
             if function is F.linear:
-                return self.linear(*_computed(args), **_computed(kwargs))
+                return self.linear(*_resolved(args), **_resolved(kwargs))
             if function in (torch.matmul, Tensor.matmul) and not kwargs and args[1].ndim == 2:
-                return self.linear(_computed(args[0]), _computed(args[1]).T)
+                return self.linear(_resolved(args[0]), _resolved(args[1]).T)
         return function(*args, **kwargs)
 
     def linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> _Waiting:
@@ -129,12 +133,12 @@ def standing_in(model: Any, loss: Callable[..., Tensor]) -> Iterator[list[bool]]
     head, calls = model.get_output_embeddings(), []
     original, earlier = head.forward, vars(head).get("forward")
 
-    @torch._disable_dynamo
+    @never_compiled
     def forward(*args: Any, **kwargs: Any) -> Any:
         result = None
         with suppress(UnsupportedError, TypeError), _Products(loss, _is_resharded_early(model, head)):
             result = original(*args, **kwargs)
-            result = result.current() if isinstance(result, _Waiting) else _computed(result)
+            result = result.current() if isinstance(result, _Waiting) else _resolved(result)
         calls.append(isinstance(result, Logits))
         return original(*args, **kwargs) if result is None else result
 

@@ -10,10 +10,10 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn, TypeVar
 
-import torch
 from torch import Tensor, nn
 
-from torch_sampled._ops import require
+from torch_sampled._checks import require
+from torch_sampled._compat.compiler import never_compiled
 from torch_sampled.hf._head import obstacle, restore, standing_in
 from torch_sampled.hf._logits import Logits, UnsupportedError
 from torch_sampled.hf._loss import HeadLoss
@@ -118,7 +118,7 @@ class _Forward:
         self.watch.saw(self.model, output, reason)
         return output
 
-    @torch._disable_dynamo(recursive=False)
+    @never_compiled(recursive=False)
     def without_logits(self, loss: Callable[..., Tensor], objective: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         """Calls ``objective``, which runs the model and gives its logits to ``F.cross_entropy``."""
         if reason := obstacle(self.model.get_output_embeddings()):

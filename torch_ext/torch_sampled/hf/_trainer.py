@@ -13,7 +13,7 @@ from torch import Tensor
 from transformers import TrainerCallback
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, get_last_checkpoint
 
-from torch_sampled._ops import require
+from torch_sampled._checks import require
 from torch_sampled.hf import _objectives
 from torch_sampled.hf._head import restore
 from torch_sampled.hf._loss import HeadLoss

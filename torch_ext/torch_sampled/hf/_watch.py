@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_sampled._compat.compiler import never_compiled
+
 _BYPASSED = (
     "its trunk was run without its forward method, as by TRL's trainers and by other fused losses. For SFTTrainer, "
     "call patch(trainer). An objective that needs every logit, such as DPO's or GRPO's, stays exact: leave patch out"
@@ -46,7 +48,7 @@ class Watch:
         if torch.is_grad_enabled() and not keep_graph_whole and not self.warned:
             self._await_gradient(output, reason)
 
-    @torch._disable_dynamo
+    @never_compiled
     def _await_gradient(self, output: Any, reason: str | None) -> None:
         def on_gradient(_: Tensor) -> None:
             self.step_is_over = True
