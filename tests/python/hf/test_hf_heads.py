@@ -60,14 +60,14 @@ def test_a_model_may_be_adapted_after_it_is_patched(adapter):
     torch.testing.assert_close(actual, loss_and_gradients(hf.unpatch(model), batch), rtol=1e-3, atol=1e-5)
 
 
-class Doubled(torch.autograd.Function):
+class Reversed(torch.autograd.Function):
     @staticmethod
     def forward(context, input):
-        return torch.cat([input, input], -1)[..., :V] * 2
+        return input * 2
 
     @staticmethod
     def backward(context, gradient):
-        return gradient * 2
+        return -gradient
 
 
 def changed_in_place(logits):
@@ -75,7 +75,7 @@ def changed_in_place(logits):
     return logits
 
 
-@pytest.mark.parametrize("change", [torch.sin, changed_in_place, Doubled.apply])
+@pytest.mark.parametrize("change", [torch.sin, changed_in_place, Reversed.apply])
 def test_a_head_that_needs_its_logits_trains_on_them(change):
     model = make_model("llama")
     own = model.lm_head.forward

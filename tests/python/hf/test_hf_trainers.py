@@ -12,6 +12,7 @@ import transformers
 import trl
 from processes import run
 from test_hf import Shapes, V, make_batch, make_model, make_t5, warns_once
+from test_hf_heads import ADAPTERS, adapted, in_four_bits
 from tokenizers import Tokenizer, models, pre_tokenizers
 
 from torch_sampled import hf
@@ -56,7 +57,7 @@ def make_texts(*columns):
 
 def make_sft(folder, model="llama", columns=("text",), adapter=None, kind=trl.SFTTrainer, before=None, **options):
     torch.manual_seed(0)
-    model, data = make_model(model), make_texts(*columns)
+    model, data = make_model(model) if isinstance(model, str) else model(), make_texts(*columns)
     arguments = trl.SFTConfig(folder, max_length=32, **RUN | options)
     return kind((before or (lambda it: it))(model), arguments, None, data, data, make_tokenizer(), peft_config=adapter)
 
@@ -118,6 +119,16 @@ def test_trainers_of_transformers(model, smoothing, tmp_path):
 )
 def test_sft_trainer(options, tmp_path):
     assert_same_run(lambda: hf.unpatch(make_sft(tmp_path, **options)))
+
+
+def test_sft_trainer_with_qlora_in_bfloat16(tmp_path):
+    plain, exact = (make_sft(tmp_path, lambda: in_four_bits(tmp_path), bf16=True) for _ in range(2))
+    with warns_once(None):
+        plain.train()
+        hf.patch(exact, exact=True).train()
+    for name in ("loss", "grad_norm"):
+        assert logged(exact, name) == pytest.approx(logged(plain, name), rel=0.03)
+    assert not logged(exact, "entropy")
 
 
 def test_sft_trainer_leaves_out_the_metrics_that_need_every_logit(tmp_path, caplog):
@@ -196,9 +207,11 @@ def test_a_refusal_comes_through_the_trainer(tmp_path):
         hf.patch(make_trainer(tmp_path, label_smoothing_factor=0.1), label_smoothing=0.2)
 
 
-@pytest.mark.parametrize("smoothing", [0, 0.1])
-def test_evaluation_of_the_loss_is_exact_and_forms_no_logits(smoothing, tmp_path):
-    trainer = make_trainer(tmp_path, make_model("llama", vocab_size=9000), label_smoothing_factor=smoothing)
+@pytest.mark.parametrize(("smoothing", "lora"), [(0, False), (0.1, False), (0, True)])
+def test_evaluation_of_the_loss_is_exact_and_forms_no_logits(smoothing, lora, tmp_path):
+    model = make_model("llama", vocab_size=9000)
+    model = adapted(model, ADAPTERS["LoRA"]) if lora else model
+    trainer = make_trainer(tmp_path, model, label_smoothing_factor=smoothing)
     losses = []
     for patched in (False, True):
         with Shapes() as shapes:

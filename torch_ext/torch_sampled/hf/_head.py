@@ -10,7 +10,7 @@ import functools
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -34,16 +34,17 @@ class _Waiting:
     logits: Logits
     compute: Callable[[], Tensor]
     tensor: Tensor | None = None
-
-    def computed(self) -> Tensor:
-        if self.tensor is None:
-            if not torch.is_grad_enabled() and (self.logits.hidden.requires_grad or self.logits.weight.requires_grad):
-                raise UnsupportedError  # A custom autograd function would give no gradient to what is not a tensor.
-            self.tensor = self.compute()
-        return self.tensor
+    differentiable: bool = field(default_factory=torch.is_grad_enabled)
 
     def current(self) -> Logits | Tensor:
+        if torch.is_grad_enabled() != self.differentiable:
+            raise UnsupportedError  # A custom autograd function would give no gradient to what is not a tensor.
         return self.logits if self.tensor is None else self.tensor  # The tensor may since have changed in place.
+
+    def computed(self) -> Tensor:
+        current = self.current()
+        self.tensor = current if isinstance(current, Tensor) else self.compute()
+        return self.tensor
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
