@@ -32,7 +32,7 @@ def main() -> None:
     parser.add_argument("text", nargs="?", type=Path, default=AUSTEN, help="a text file")
     parser.add_argument("--model", default="distilbert/distilgpt2", help="a name on huggingface.co, or a folder")
     parser.add_argument("--loss", choices=["sampled", "fused"], default="sampled", help="to train on")
-    parser.add_argument("--steps", type=positive, default=40, help="of AdamW")
+    parser.add_argument("--steps", type=positive, default=24, help="of AdamW")
     parser.add_argument("--batch", type=positive, default=8, help="pieces of text in a step")
     parser.add_argument("--length", type=positive, default=128, help="tokens in a piece")
     parser.add_argument("--held-out", type=positive, default=48, help="pieces for the test")

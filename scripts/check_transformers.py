@@ -42,8 +42,8 @@ DEPTHS = """num_hidden_layers n_layer n_layers num_layers encoder_layers decoder
     num_decoder_layers depth"""
 # What a few classes need beside that.
 SETTINGS: dict[str, dict[str, Any]] = {
-    "big_bird": {"block_size": 1, "num_random_blocks": 1},  # So that the batch is long enough for sparse attention.
-    "bigbird_pegasus": {"block_size": 1, "num_random_blocks": 1},
+    "big_bird": {"block_size": 1, "num_random_blocks": 2},  # So that the batch is long enough for sparse attention.
+    "bigbird_pegasus": {"block_size": 1, "num_random_blocks": 2},
     "xmod": {"default_language": None},
     "mamba2": {"num_heads": 4},
     "gpt_neo": {"attention_types": [[["global", "local"], 1]]},
@@ -102,7 +102,8 @@ def make_batch(model: Any) -> dict[str, Any]:
         batch[model.main_input_name] = torch.randn(2, *shape)
     if "pixel_values" in names and names["pixel_values"].default is inspect.Parameter.empty:
         batch["pixel_values"] = torch.randn(2, 3, 64, 64)
-    others = {"input_ids": tokens, "lang_ids": 0 * tokens[:, 0], "bbox": torch.zeros(2, LENGTH, 4)}
+    boxes = torch.zeros(2, LENGTH, 4, dtype=torch.float32 if config.model_type == "udop" else torch.int64)
+    others = {"input_ids": tokens, "lang_ids": 0 * tokens[:, 0], "bbox": boxes}
     return batch | {name: value for name, value in others.items() if name in names}
 
 

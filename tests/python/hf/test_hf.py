@@ -275,6 +275,15 @@ def test_data_parallel_is_refused():
     assert hf.unpatch(model)._replicate_for_data_parallel()._is_replica
 
 
+def test_a_composite_model_that_does_not_name_its_output_layer(monkeypatch):
+    configs = (make_model("bert").config for _ in range(2))
+    config = transformers.EncoderDecoderConfig.from_encoder_decoder_configs(*configs)
+    model, batch = transformers.EncoderDecoderModel(config).train(), make_batch()
+    monkeypatch.setattr(type(model), "get_output_embeddings", lambda self: None)
+    config.pad_token_id, config.decoder_start_token_id = 0, 1
+    assert_same_objective(model, batch, exact=True)
+
+
 def test_of_several_models_the_one_that_trains_is_patched():
     pair = torch.nn.ModuleDict({"teacher": make_model("llama").requires_grad_(False), "student": make_model("llama")})
     with warns_once(None):

@@ -106,6 +106,12 @@ class _Products(TorchFunctionMode):
         return _Waiting(logits, lambda: torch.ops.aten.linear(input, weight, bias))
 
 
+def output_layer(model: nn.Module) -> Any:
+    """The output embeddings of a model, or else of a language model inside it, or None."""
+    owners: Iterator[Any] = (module for module in model.modules() if hasattr(type(module), "get_output_embeddings"))
+    return next((head for owner in owners if (head := owner.get_output_embeddings()) is not None), None)
+
+
 def obstacle(head: nn.Module) -> str | None:
     """Why our ops cannot read the weights of an output layer, if they cannot."""
     for module in head.modules():
@@ -129,9 +135,9 @@ def _is_resharded_early(model: nn.Module, head: nn.Module) -> bool:
 
 
 @contextmanager
-def standing_in(model: Any, loss: Callable[..., Tensor]) -> Iterator[list[bool]]:
+def standing_in(model: nn.Module, loss: Callable[..., Tensor]) -> Iterator[list[bool]]:
     """Gives a list that tells, for each call of the output layer, whether it returned a stand-in."""
-    head, calls = model.get_output_embeddings(), []
+    head, calls = output_layer(model), []
     original, earlier = head.forward, vars(head).get("forward")
 
     @never_compiled

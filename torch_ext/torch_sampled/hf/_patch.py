@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torch_sampled._checks import require
 from torch_sampled._compat.compiler import never_compiled
-from torch_sampled.hf._head import obstacle, restore, standing_in
+from torch_sampled.hf._head import obstacle, output_layer, restore, standing_in
 from torch_sampled.hf._logits import Logits, UnsupportedError
 from torch_sampled.hf._loss import HeadLoss
 from torch_sampled.hf._watch import Watch
@@ -38,8 +38,19 @@ _REPLACED = (
 )
 
 
+def _computes_the_loss(module: Any) -> bool:
+    if not hasattr(type(module), "get_output_embeddings"):
+        return False
+    if module.get_output_embeddings() is not None:
+        return True
+    # Some of transformers' composite models keep the labels, and take the logits from a language model inside.
+    forward = type(module).forward
+    takes_labels = forward.__module__.startswith("transformers.") and "labels" in inspect.signature(forward).parameters
+    return takes_labels and output_layer(module) is not None
+
+
 def _language_models(module: Any) -> Iterator[Any]:
-    if hasattr(type(module), "get_output_embeddings") and module.get_output_embeddings() is not None:
+    if _computes_the_loss(module):
         yield module
     elif isinstance(module, nn.Module):
         for child in module.children():
@@ -121,7 +132,7 @@ class _Forward:
     @never_compiled(recursive=False)
     def without_logits(self, loss: Callable[..., Tensor], objective: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         """Calls ``objective``, which runs the model and gives its logits to ``F.cross_entropy``."""
-        if reason := obstacle(self.model.get_output_embeddings()):
+        if reason := obstacle(output_layer(self.model)):
             return self.unchanged(reason, args, kwargs)
         losses = []
 
@@ -229,7 +240,7 @@ def patch(
     require("patch", not (exact and num_samples), "num_samples", "None with exact=True", num_samples)
     options = {"label_smoothing": label_smoothing, "z_loss": z_loss, "class_weight": class_weight}
     loss = HeadLoss(counts, num_samples, exact, options)
-    loss.check(getattr(inner.get_output_embeddings(), "out_features", None))
+    loss.check(getattr(output_layer(inner), "out_features", None))
     if trainer is not None:
         from torch_sampled.hf._trainer import patch_trainer  # It imports transformers.
 
