@@ -1,37 +1,24 @@
-"""Trains a small sequential recommender, and reports exact recall@10 and NDCG@10 on each user's last item.
+"""Trains a sequential recommender, and reports exact recall@10 and NDCG@10 on each user's last item.
 
 The item before it is for validation, and chooses the epoch. Compare settings by that column.
 """
 
 import argparse
 import copy
+import math
 import sys
 import time
 from pathlib import Path
 
 import torch
 import torch.nn.functional as F
-from histories import read_histories
-from torch import Tensor, nn
+from models import MODELS, SIZE, Model
+from torch import Tensor
 
 import torch_sampled as ts
 
-SETTINGS = ["full", "uniform", "in-batch-uncorrected", "in-batch", "mixed"]
-SIZE, WINDOW, BATCH, SAMPLES, TEMPERATURE = 64, 8, 1024, 2048, 0.1
-
-
-class Encoder(nn.Module):
-    """Sums a user's last items, with learned weights for each age and feature. -1 is no item."""
-
-    def __init__(self, num_items: int) -> None:
-        super().__init__()
-        self.items = nn.Embedding(num_items, SIZE, sparse=True)
-        nn.init.normal_(self.items.weight, std=SIZE**-0.5)
-        self.ages = nn.Parameter(0.7 ** torch.arange(WINDOW - 1.0, -1, -1)[:, None].repeat(1, SIZE))
-
-    def forward(self, windows: Tensor) -> Tensor:
-        vectors = self.items(windows.clamp(min=0)) * (windows >= 0)[..., None]
-        return F.dropout((vectors * self.ages).sum(1), 0.2, self.training)
+SETTINGS = ["full", "exact", "uniform", "in-batch-uncorrected", "in-batch", "mixed"]
+SAMPLES = 2048
 
 
 def make_sampler(setting: str, counts: Tensor) -> ts.Sampler:
@@ -43,84 +30,139 @@ def make_sampler(setting: str, counts: Tensor) -> ts.Sampler:
     return ts.MixtureSampler([ts.InBatchSampler(counts), uniform]) if setting == "mixed" else uniform
 
 
+def padded(history: list[int], length: int) -> list[int]:
+    return [-1] * (length - len(history)) + history[-length:]
+
+
+def cut_examples(histories: list[list[int]], model: type[Model]) -> Tensor:
+    """A row is a window and one more item. Each item but a user's first is a target in one row."""
+    length = model.window + 1
+    ends = [(history, end) for history in histories for end in reversed(range(len(history), 1, -model.outputs))]
+    return torch.tensor([padded(history[max(end - length, 0) : end], length) for history, end in ends])
+
+
+def targets_of(examples: Tensor, model: Model) -> Tensor:
+    return examples[:, -model.outputs :][examples[:, -model.outputs - 1 : -1] >= 0]
+
+
+def seen_before(windows: Tensor) -> Tensor:
+    """For each real item, its window up to that item."""
+    user, place = (windows >= 0).nonzero().T
+    return windows[user].masked_fill(torch.arange(windows.size(1)) > place[:, None], -1)
+
+
+def pytorch_loss(head: ts.SampledLoss, users: Tensor, targets: Tensor, seen: Tensor | None) -> Tensor:
+    scores = F.normalize(users) / head.temperature @ F.normalize(head.weight).T
+    if seen is not None:
+        row, place = ((seen >= 0) & (seen != targets[:, None])).nonzero().T
+        scores.detach()[row, seen[row, place]] = -torch.inf
+    return F.cross_entropy(scores, targets)
+
+
 def train(
-    setting: str, examples: Tensor, validation: list[list[int]], num_items: int, epochs: int
-) -> tuple[Encoder, ts.SampledLoss, float]:
-    """Returns the model of the best epoch, and the seconds that the loss and the update took."""
-    encoder = Encoder(num_items)
-    sampler = make_sampler(setting, examples[:, -1].bincount(minlength=num_items))
+    model: Model, setting: str, examples: Tensor, validation: list[list[int]], epochs: int, repeats: bool
+) -> tuple[ts.SampledLoss, float, float]:
+    """Leaves the model as in its best epoch. Returns the head, and the seconds of loss and update, and of all steps."""
+    sampler = make_sampler(setting, targets_of(examples, model).bincount(minlength=model.items.num_embeddings))
     head = ts.SampledSoftmaxLoss(
         SIZE,
         sampler,
         SAMPLES,
         group_size=None,
         bias=False,
-        embedding=encoder.items,
+        embedding=model.items,
         cosine=True,
-        temperature=TEMPERATURE,
-    )
-    optimizer = ts.optim.LazyAdagrad(encoder.parameters(), lr=0.1)
-    seconds, best, kept = 0.0, 0.0, encoder.state_dict()
+        temperature=model.temperature,
+    ).train(setting != "exact")  # In eval(), the layer gives the full softmax.
+    schedule = model.schedule(epochs * math.ceil(len(examples) / model.batch))
+    loss_seconds, seconds, best, kept = 0.0, 0.0, 0.0, model.state_dict()
     for _ in range(epochs):
-        encoder.train()
-        for batch in examples[torch.randperm(len(examples))].split(BATCH):
-            users = encoder(batch[:, :-1])
-            optimizer.zero_grad()
-            # The backward pass stops at the encoder only so that the clock can leave the encoder out.
+        model.train()
+        seconds -= time.perf_counter()
+        for batch in examples[torch.randperm(len(examples))].split(model.batch):
+            users, targets = model(batch[:, :-1]), targets_of(batch, model)
+            # Items that will not be recommended again need not be learned as negatives.
+            seen = seen_before(batch[:, :-1]) if model.outputs > 1 and not repeats else None
+            model.zero_grad()
+            # The backward pass stops at the model only so that the clock can leave the model out.
             cut = users.detach().requires_grad_()
-            seconds -= time.perf_counter()
-            if setting == "full":
-                scores = F.normalize(cut) / TEMPERATURE @ F.normalize(head.weight).T
-                F.cross_entropy(scores, batch[:, -1]).backward()
-            else:
-                head(cut, batch[:, -1]).backward()
-            seconds += time.perf_counter()
+            loss_seconds -= time.perf_counter()
+            loss = pytorch_loss(head, cut, targets, seen) if setting == "full" else head(cut, targets, exclude=seen)
+            loss.backward()
+            loss_seconds += time.perf_counter()
             users.backward(cut.grad)
-            seconds -= time.perf_counter()
-            optimizer.step()
-            seconds += time.perf_counter()
-        if validation and (ndcg := evaluate(encoder, head, validation)[1]) >= best:
-            best, kept = ndcg, copy.deepcopy(encoder.state_dict())
-    encoder.load_state_dict(kept)
-    return encoder, head, seconds
-
-
-def padded(history: list[int], length: int) -> list[int]:
-    return [-1] * (length - len(history)) + history[-length:]
+            loss_seconds -= time.perf_counter()
+            schedule.optimizer.step()
+            loss_seconds += time.perf_counter()
+            schedule.step()
+        seconds += time.perf_counter()
+        if validation and (ndcg := evaluate(model, head, validation, repeats)[1]) >= best:
+            best, kept = ndcg, copy.deepcopy(model.state_dict())
+    model.load_state_dict(kept)
+    return head, loss_seconds, seconds
 
 
 @torch.no_grad()
-def evaluate(encoder: Encoder, head: ts.SampledLoss, histories: list[list[int]]) -> tuple[float, float]:
-    """Ranks each user's last item among all those that the user had not seen. It loses every tie."""
-    encoder.eval()
+def evaluate(model: Model, head: ts.SampledLoss, histories: list[list[int]], repeats: bool) -> tuple[float, float]:
+    """Ranks each user's last item among all items, or without repeats among those unseen. It loses every tie."""
+    model.eval()
     ranks = []
     by_length = sorted(histories, key=len)
-    for first in range(0, len(by_length), BATCH):
-        batch = by_length[first : first + BATCH]
-        items = torch.tensor([padded(history, max(len(batch[-1]), WINDOW + 1)) for history in batch])
-        users = encoder(items[:, -WINDOW - 1 : -1])
-        ranks.append(head.target_rank(users, items[:, -1], exclude=items[:, :-1], ties="worst"))
-    rank = torch.cat(ranks).double()
+    for first in range(0, len(by_length), 1024):
+        batch = by_length[first : first + 1024]
+        items = torch.tensor([padded(history, max(len(batch[-1]), model.window + 1)) for history in batch])
+        seen, target = items[:, :-1], items[:, -1]
+        last = (seen[:, -model.outputs :] >= 0).sum(1).cumsum(0) - 1
+        users = model(seen[:, -model.window :])[last]
+        rank = head.target_rank(users, target, exclude=None if repeats else seen, ties="worst").double()
+        # exclude spares the target. A target that was seen would have lost its rivals, so it counts as a miss.
+        ranks.append(rank if repeats else rank.masked_fill((seen == target[:, None]).any(1), torch.inf))
+    rank = torch.cat(ranks)
     return (rank < 10).double().mean().item(), ((rank < 10) / (rank + 2).log2()).mean().item()
 
 
-def main() -> None:
+def allows_repeats(choice: str, training: list[list[int]]) -> bool:
+    share = 1 - sum(len(set(history)) for history in training) / sum(map(len, training))
+    allowed = share > 0.01 if choice == "auto" else choice == "allow"
+    effect = "allow: all items are ranked" if allowed else "exclude: seen items are left out, and a repeat is a miss"
+    print(f"{share:.1%} of the training items are repeats. Using --repeats {effect}")
+    return allowed
+
+
+def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path, help="a table of interactions, or for each user a line of an id and items")
     parser.add_argument("--user", help="the table's column of users, by name or by number from 1")
     parser.add_argument("--item", help="its column of items")
     parser.add_argument("--time", help="its column of times, or none if the lines are in order")
+    parser.add_argument("--time-format", help="as in strptime, for dates that are ambiguous")
+    parser.add_argument("--model", choices=MODELS, default="sum")
+    parser.add_argument(
+        "--repeats",
+        choices=["auto", "allow", "exclude"],
+        default="auto",
+        help="whether a user's earlier items are ranked (default: if over 1%% of the training items are repeats)",
+    )
     parser.add_argument("--negatives", nargs="+", choices=SETTINGS, default=["mixed"], help="settings to compare")
-    parser.add_argument("--epochs", type=int, default=4)
+    parser.add_argument("--epochs", type=int, help="default: 4 for sum, and 20 for sasrec")
     parser.add_argument("--seed", type=int, default=0, help="of the first run")
     parser.add_argument("--runs", type=int, default=3, help="how many seeds to average (default: 3)")
     parser.add_argument("--encoding", help="of the file (default: UTF-8, or as its byte-order mark says)")
     arguments = parser.parse_args()
+    if arguments.epochs is None:
+        arguments.epochs = MODELS[arguments.model].epochs
     for name, least in [("epochs", 0), ("runs", 1)]:
         if getattr(arguments, name) < least:
             parser.error(f"--{name} must be at least {least}, but it is {getattr(arguments, name)}")
+    return arguments
+
+
+def main() -> None:
+    arguments = parse_arguments()
     try:
-        columns = arguments.user, arguments.item, arguments.time
+        from histories import read_histories  # It needs pandas.
+
+        columns = arguments.user, arguments.item, arguments.time, arguments.time_format
         histories, num_items = read_histories(arguments.file, arguments.encoding, *columns)
     except (OSError, ValueError, ImportError) as error:
         sys.exit(f"error: {error}")
@@ -128,22 +170,22 @@ def main() -> None:
     # A user with three items has none to spare for validation.
     validation = [history[:-1] for history in histories if len(history) > 3]
     training = [history[: max(len(history) - 2, 2)] for history in histories]
-    # A row is a window of items and then the next one.
-    examples = torch.tensor(
-        [padded(h[max(end - WINDOW - 1, 0) : end], WINDOW + 1) for h in training for end in range(2, len(h) + 1)]
-    )
+    kind, repeats = MODELS[arguments.model], allows_repeats(arguments.repeats, training)
+    examples = cut_examples(training, kind)
     print(f"{len(histories)} users, {num_items} items, {len(examples)} examples; means of {arguments.runs} runs")
-    print(f"{'negatives':22}{'recall@10':>10}{'NDCG@10':>10}{'loss and update':>18}  NDCG's range  validation NDCG")
+    print("negatives              recall@10   NDCG@10   loss and update  whole steps  NDCG's range  validation NDCG")
     for setting in arguments.negatives:
         runs = []
         for seed in range(arguments.seed, arguments.seed + arguments.runs):
             torch.manual_seed(seed)
-            encoder, head, seconds = train(setting, examples, validation, num_items, arguments.epochs)
-            valid = evaluate(encoder, head, validation)[1] if validation else torch.nan
-            runs.append([*evaluate(encoder, head, histories), seconds, valid])
-        recall, ndcg, seconds, valid = torch.tensor(runs).mean(0).tolist()
+            model = kind(num_items)
+            head, *seconds = train(model, setting, examples, validation, arguments.epochs, repeats)
+            valid = evaluate(model, head, validation, repeats)[1] if validation else torch.nan
+            runs.append([*evaluate(model, head, histories, repeats), *seconds, valid])
+        recall, ndcg, part, whole, valid = torch.tensor(runs).mean(0).tolist()
         spread = max(run[1] for run in runs) - min(run[1] for run in runs)
-        print(f"{setting:22}{recall:10.4f}{ndcg:10.4f}{seconds:16.1f} s{spread:14.4f}{valid:17.4f}", flush=True)
+        times = f"{part:16.1f} s{whole:11.1f} s"
+        print(f"{setting:22}{recall:10.4f}{ndcg:10.4f}{times}{spread:14.4f}{valid:17.4f}", flush=True)
 
 
 if __name__ == "__main__":
