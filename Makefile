@@ -20,7 +20,7 @@ CXX_SOURCES = $$(find benchmarks csrc examples tests -name '*.cpp' -o -name '*.h
 SAMPLED_CUDA ?= $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo AUTO || echo OFF)
 
 .PHONY: all package cuda example test test-kernels test-install bench lint format sanitize clean
-.PHONY: wheel test-clang test-aarch64
+.PHONY: wheel test-clang test-aarch64 test-recipes
 
 all: package
 	cmake --build build -j $(JOBS)
@@ -42,6 +42,18 @@ test: all
 
 test-install: package
 	$(BIN)/python -m pytest tests/install
+
+# The docs' recipes for RecTools and RePlay, against those packages.
+test-recipes: package build/recipes/installed
+	build/recipes/bin/python -m pytest tests/recipes
+
+# They need older numpy, pandas and Lightning than .venv has, and borrow the rest from it.
+build/recipes/installed: tests/recipes/requirements.txt | .venv/installed
+	$(BIN)/python -m venv $(@D)
+	$(BIN)/python -c 'import site; print(site.getsitepackages()[0], "$(CURDIR)/torch_ext", sep="\n")' \
+	  > "$$($(@D)/bin/python -c 'import site; print(site.getsitepackages()[0])')/borrowed.pth"
+	$(@D)/bin/python -m pip install -r $<
+	touch $@
 
 # WHEEL_PYTHON names another Python, whose torch the wheel is for.
 wheel: | .venv/installed

@@ -6,6 +6,7 @@ sampled_add_glue(sampled_ops
   loss/importance_rounds.cpp
   loss/losses.cpp
   loss/scores.cpp
+  loss/towers.cpp
   optim/deferral.cpp
   optim/sgd.cpp
   optim/updates.cpp

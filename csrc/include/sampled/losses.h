@@ -10,7 +10,9 @@
 
 #include <sampled/macros.h>
 #include <sampled/options.h>
+#include <sampled/sampling.h>
 
+#include <functional>
 #include <tuple>
 
 namespace sampled {
@@ -24,6 +26,18 @@ SAMPLED_API at::Tensor sampled_softmax_loss(const at::Tensor& input, const at::T
                                             const at::Tensor& samples, const at::Tensor& sample_log_q = {},
                                             const at::Tensor& target_log_q = {},
                                             const SampledSoftmaxLossFuncOptions& options = {});
+
+struct TwoTowerLossFuncOptions : detail::LossOptions<TwoTowerLossFuncOptions> {
+ private:
+  using SparseOption::sparse;  // The tower decides that.
+};
+
+/// The sampled softmax whose table is item_tower(arange(V)), from only the rows that it needs. item_tower is
+/// called once, with the different ids [M] among the targets and samples, and returns their vectors [M, D].
+SAMPLED_API at::Tensor two_tower_loss(const at::Tensor& input, const at::Tensor& target,
+                                      const Candidates& candidates,
+                                      const std::function<at::Tensor(const at::Tensor&)>& item_tower,
+                                      const TwoTowerLossFuncOptions& options = {});
 
 struct ImportanceSampledLossFuncOptions : detail::SoftmaxLossOptions<ImportanceSampledLossFuncOptions> {};
 

@@ -1,6 +1,6 @@
 """The library's ops as typed functions.
 
-All but ``two_tower_loss`` are also ``torch.ops.sampled.NAME`` and, in C++, ``sampled::NAME``.
+In C++ each is ``sampled::NAME``. All but ``two_tower_loss`` are also ``torch.ops.sampled.NAME``.
 
 A class's score is ``s(c) = input . weight[c] / temperature + bias[c]``, and its corrected score is
 ``z(c) = s(c) - log Q(c)``, where Q(c) is the expected count of c in a group's draw. The losses share their arguments:

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from torch_sampled._checks import require
+from torch_sampled._ops import ops
 from torch_sampled.functional._losses import sampled_softmax_loss
 from torch_sampled.functional._sampling import Candidates
 
@@ -29,23 +29,16 @@ def two_tower_loss(
     ``candidates`` is any sampler's draw for ``target``. ``item_tower`` is called once, with the different ids ``[M]``
     among the targets and samples, and returns their vectors ``[M, D]``. :mod:`torch_sampled.functional` describes the
     other arguments.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> tower, users, items = torch.nn.Embedding(1000, 16), torch.randn(32, 16), torch.randint(1000, (32,))
+        >>> ts.functional.two_tower_loss(users, items, ts.UniformSampler(1000)(items, 64), tower).shape
+        torch.Size([])
     """
     drawn = isinstance(candidates, Candidates)
     require(_NAME, drawn, "candidates", "what a sampler returns", f"a {type(candidates).__name__}")
-    ignored, samples = target == ignore_index, candidates.samples
-    for name, given in [("target", target), ("exclude", exclude)]:
-        if given is not None:
-            require(_NAME, given.dtype in (torch.int32, torch.int64), name, "int64 or int32", given.dtype)
-    ids = torch.cat([target[~ignored], samples[samples != -1]]).unique()
-    if len(ids) == 0:  # The tower still joins the graph, as DistributedDataParallel needs.
-        ids = ids.new_zeros(1)
-    lowest = int(ids[0])
-    require(_NAME, lowest >= 0, "each id", f"at least 0, or a target of ignore_index ({ignore_index})", lowest)
-
-    def rows(wanted: Tensor) -> Tensor:
-        found = torch.searchsorted(ids, wanted.contiguous()).clamp(max=len(ids) - 1)
-        return found.where(ids[found] == wanted, -1)
-
+    ids, target, samples, exclude = ops._tower_rows(target, *candidates[:3], exclude, ignore_index)
     vectors = item_tower(ids)
     shape = list(vectors.shape) if isinstance(vectors, Tensor) else f"a {type(vectors).__name__}"
     expected = [len(ids), *input.shape[-1:]]
@@ -54,13 +47,13 @@ def two_tower_loss(
         input,
         vectors,
         None,
-        rows(target).masked_fill(ignored, -100),
-        rows(samples),
+        target,
+        samples,
         candidates.sample_log_q,
         candidates.target_log_q,
         remove_hits=candidates.unique,
         reduction=reduction,
         temperature=temperature,
         cosine=cosine,
-        exclude=None if exclude is None else rows(exclude),
+        exclude=exclude,
     )
