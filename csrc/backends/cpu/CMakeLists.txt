@@ -36,6 +36,8 @@ target_compile_options(sampled_cpu PRIVATE $<$<CONFIG:Release>:-O2>)
 set(instruction_sets DEFAULT)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   list(APPEND instruction_sets AVX2 AVX512)
+  # Here the baseline serves only processors from before 2013, and compiles in half the time this way.
+  set(flags_DEFAULT $<$<CONFIG:Release>:-O2>)
 endif()
 set(flags_AVX2 -mavx2 -mfma -mf16c)
 set(flags_AVX512 ${flags_AVX2} -mavx512f -mavx512bw -mavx512vl -mavx512dq)

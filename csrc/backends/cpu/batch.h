@@ -5,6 +5,7 @@
 
 #include <optional>
 
+#include "backends/cpu/bfloat16_product.h"
 #include "backends/cpu/parallel.h"
 #include "backends/cpu/problem.h"
 #include "backends/cpu/tensors.h"
@@ -58,6 +59,7 @@ class BatchTensors {
     batch_.weight = as_table(operands.weight);
     batch_.bias = as_table(operands.bias.value_or(at::Tensor()));
     batch_.cosine = operands.cosine;
+    batch_.rounds = kDtype == at::kFloat && operands.product_type == at::kBFloat16 && has_bfloat16_product();
     batch_.target = keep<int64_t>(
         checked_ids(op, IdArgument::target(operands.ignore_index), operands.target, batch_.weight.rows));
     batch_.num_targets = operands.target.size(1);

@@ -2,9 +2,10 @@
 
 #include <ATen/Context.h>
 #include <ATen/native/CPUBlas.h>
+#include <c10/util/env.h>
 
-#include <bit>
-#include <cstdlib>
+#include <algorithm>
+#include <cstring>
 #include <vector>
 
 #include "backends/cpu/dispatch.h"
@@ -13,28 +14,38 @@ namespace sampled::cpu {
 namespace {
 
 void by_instructions(const Bfloat16Product& p) {
-  at::native::cpublas::brgemm(p.rows, p.columns, p.depth, p.depth, p.columns, p.c_stride, p.accumulate,
-                              reinterpret_cast<const at::BFloat16*>(p.a),
-                              reinterpret_cast<const at::BFloat16*>(p.b), p.c, /*is_vnni=*/true);
+  at::native::cpublas::brgemm(p.rows, p.columns, p.depth, p.depth, p.columns, p.columns, /*add_C=*/false,
+                              static_cast<const at::BFloat16*>(p.a), static_cast<const at::BFloat16*>(p.b),
+                              p.c, /*is_vnni=*/true);
 }
 
 void by_definition(const Bfloat16Product& p) {
-  const auto widen = [](uint16_t bits) { return std::bit_cast<float>(uint32_t{bits} << 16); };
+  const auto element = [](const void* numbers, int64_t i) {
+    at::BFloat16 number;
+    std::memcpy(&number.x, static_cast<const uint16_t*>(numbers) + i, sizeof(number));
+    return static_cast<float>(number);
+  };
   for (int64_t i = 0; i < p.rows; ++i) {
-    for (int64_t j = 0; j < p.columns; ++j) {
-      float sum = p.accumulate ? p.c[i * p.c_stride + j] : 0;
-      for (int64_t k = 0; k < p.depth; ++k) {
-        sum += widen(p.a[i * p.depth + k]) * widen(p.b[(k / 2 * p.columns + j) * 2 + k % 2]);
+    float* sums = p.c + i * p.columns;
+    std::fill_n(sums, p.columns, 0);
+    for (int64_t k = 0; k < p.depth; ++k) {
+      const float left = element(p.a, i * p.depth + k);
+      for (int64_t j = 0; j < p.columns; ++j) {
+        sums[j] += left * element(p.b, (k / 2 * p.columns + j) * 2 + k % 2);
       }
-      p.c[i * p.c_stride + j] = sum;
     }
   }
 }
 
-/// Lets the tests run this path on a processor without the instructions.
-bool emulated() {
-  static const bool asked = std::getenv("TORCH_SAMPLED_EMULATE_BFLOAT16") != nullptr;
+/// The tests run this path in plain loops on a processor without the instructions. With the value "free", the
+/// products are only cleared, so that a benchmark can time all the rest.
+const std::optional<std::string>& emulation() {
+  static const std::optional asked = c10::utils::get_env("TORCH_SAMPLED_EMULATE_BFLOAT16");
   return asked;
+}
+
+bool emulated() {
+  return emulation().has_value();
 }
 
 /// A LibTorch may lack the kernel for a processor that has the instructions, so one product is tried first.
@@ -50,12 +61,17 @@ bool instructions_work() {
   }
   std::vector<float> actual(kSize * kSize, 1);
   std::vector<float> expected = actual;
-  by_definition({kSize, kSize, kSize, operand.data(), operand.data(), expected.data(), kSize, true});
+  by_definition({kSize, kSize, kSize, operand.data(), operand.data(), expected.data()});
   try {
-    by_instructions({kSize, kSize, kSize, operand.data(), operand.data(), actual.data(), kSize, true});
+    by_instructions({kSize, kSize, kSize, operand.data(), operand.data(), actual.data()});
     finish_bfloat16_products();
   } catch (const std::exception&) {
-    return false;
+    actual.clear();
+  }
+  if (actual != expected) {
+    TORCH_WARN(
+        "torch-sampled multiplies in float32, which is slower, because this LibTorch has no bfloat16 "
+        "products for this processor.");
   }
   return actual == expected;
 #else
@@ -74,7 +90,13 @@ bool has_bfloat16_product() {
 }
 
 void bfloat16_product(const Bfloat16Product& product) {
-  emulated() ? by_definition(product) : by_instructions(product);
+  if (!emulated()) {
+    by_instructions(product);
+  } else if (emulation() == "free") {
+    std::fill_n(product.c, product.rows * product.columns, 0);
+  } else {
+    by_definition(product);
+  }
 }
 
 void finish_bfloat16_products() {

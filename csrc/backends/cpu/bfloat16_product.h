@@ -8,15 +8,13 @@ namespace sampled::cpu {
 /// Whether products of bfloat16 operands should go through bfloat16_product.
 bool has_bfloat16_product();
 
-/// c [rows, columns] (+)= a [rows, depth] x b, for an even depth. b holds pairs of rows interleaved, as
-/// [depth / 2, columns, 2]. The numbers of a and b are bfloat16's bits.
+/// c [rows, columns] = a [rows, depth] x b, for an even depth. b holds pairs of rows interleaved, as
+/// [depth / 2, columns, 2]. All three are contiguous.
 struct Bfloat16Product {
   int64_t rows, columns, depth;
-  const uint16_t* a;
-  const uint16_t* b;
+  const void* a;
+  const void* b;
   float* c;
-  int64_t c_stride;
-  bool accumulate;
 };
 
 void bfloat16_product(const Bfloat16Product& product);

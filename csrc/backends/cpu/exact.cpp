@@ -8,14 +8,19 @@ namespace {
 
 using at::Tensor;
 
-/// The gradients of the input, the weight and the bias, which fill(problem) writes if a row counts.
+/// The gradients of the input, the weight and the bias, which fill(problem) writes if a row counts. With
+/// `wide` they have the input's dtype.
 template <typename T, typename Call, typename Fill>
 std::vector<Tensor> find_gradients(const Call& call, BatchTensors<T>& tensors, const Tensor& factors,
-                                   const Tensor& grad, const Tensor& row_weights, const Fill& fill) {
+                                   const Tensor& grad, const Tensor& row_weights, bool wide,
+                                   const Fill& fill) {
   const Tensor grad_input = empty_gradient(call.wanted[0], call.input, call.input.size(0)).zero_();
-  const Tensor grad_weight = empty_gradient(call.wanted[1], call.weight, call.weight.size(0));
-  const Tensor grad_bias =
-      empty_gradient(call.wanted[2], call.bias.value_or(call.weight), call.weight.size(0));
+  const auto like = [&](bool wanted, const Tensor& table) {
+    return empty_pooled(wanted ? table.sizes() : at::IntArrayRef(0L),
+                        (wide ? call.input : table).scalar_type());
+  };
+  const Tensor grad_weight = like(call.wanted[1], call.weight);
+  const Tensor grad_bias = like(call.wanted[2], call.bias.value_or(call.weight));
   if (row_weights.any().item<bool>()) {
     const Buffer<T> scales = tensors.row_scales(grad, row_weights);
     fill(FullGradientProblem<T>{tensors.batch(),
@@ -32,15 +37,17 @@ std::vector<Tensor> find_gradients(const Call& call, BatchTensors<T>& tensors, c
 }
 
 /// How many rows to score at once if the forward pass is to find the gradients, which spares a product. It is
-/// 0 where a block would be too small to repay a pass over the table, or the gradient larger than all scores.
+/// 0 where a block would be too small to repay a pass over the table, or the gradient larger than all scores,
+/// or where that of a half type is too large to sum in float32.
 int64_t rows_to_keep(const ops::FullLossCall& call) {
   constexpr int64_t kFewest = 256;
   constexpr int64_t kMostBytes = int64_t{256} << 20;
   const int64_t rows = call.input.size(0);
   const int64_t fitting = kMostBytes / call.input.element_size() / round_up(call.weight.size(0), 1024);
   const bool pays = call.wanted != std::array<bool, 3>{} && std::min(rows, fitting) >= kFewest &&
-                    rows >= call.input.size(1) && call.weight.dtype() == call.input.dtype() &&
-                    call.bias.value_or(call.input).dtype() == call.input.dtype();
+                    rows >= call.input.size(1) &&
+                    (call.weight.dtype() == call.input.dtype() || !call.wanted[1] ||
+                     call.weight.numel() * call.input.element_size() <= kMostBytes);
   return pays ? fitting : 0;
 }
 
@@ -54,7 +61,8 @@ ops::FullLossCall::Result full_loss(const ops::FullLossCall& call) {
     std::vector<Tensor> gradients;
     if (const int64_t block = rows_to_keep(call); block > 0) {
       gradients = find_gradients(call, tensors, factors, losses.new_ones({}),
-                                 tensors.reduce(losses, call.reduction).second, [&](const auto& problem) {
+                                 tensors.reduce(losses, call.reduction).second, /*wide=*/true,
+                                 [&](const auto& problem) {
                                    SAMPLED_KERNEL(cross_entropy_with_gradients<T>)(problem, results, block);
                                  });
     } else {
@@ -69,7 +77,7 @@ ops::FullBackwardCall::Result full_backward(const ops::FullBackwardCall& call) {
   return with_precision(call.input, [&]<typename T>(T /*type*/) {
     BatchTensors<T> tensors("full_cross_entropy", call);
     const std::vector<Tensor> gradients =
-        find_gradients(call, tensors, call.factors, call.grad, call.row_weights,
+        find_gradients(call, tensors, call.factors, call.grad, call.row_weights, /*wide=*/false,
                        [](const auto& problem) { SAMPLED_KERNEL(cross_entropy_backward<T>)(problem); });
     return std::tuple(gradients[0], gradients[1], gradients[2]);
   });

@@ -1,4 +1,4 @@
-// The engine behind the sampled losses and scores.
+// The kernels of the sampled losses and scores.
 #pragma once
 
 #include "backends/cpu/dispatch.h"
@@ -16,7 +16,6 @@ struct SampledBatch : Batch<T> {
   Grouping grouping;
   T* coefficients = nullptr;  // [rows, width]; see coefficient_width.
   int64_t width = 0;
-  bool bfloat16_products = false;
 
   const int64_t* samples_of(int64_t group) const { return samples + group * num_samples; }
   T* coefficients_of(int64_t row) const { return coefficients + row * width; }

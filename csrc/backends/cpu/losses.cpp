@@ -1,8 +1,6 @@
 // The sampled losses and scores on the CPU: checks values, allocates the results and calls the kernels.
-#include <bit>
 
 #include "backends/cpu/batch.h"
-#include "backends/cpu/bfloat16_product.h"
 #include "backends/cpu/deferred.h"
 #include "backends/cpu/loss_kernels.h"
 #include "backends/cpu/scaling_kernels.h"
@@ -12,29 +10,14 @@ namespace {
 
 using at::Tensor;
 
-/// Whether the table and the input are both exactly bfloat16, so that only gradients lose digits to such
-/// products.
-template <typename T>
-bool suits_bfloat16_products(const SampledBatch<T>& batch) {
-  if (batch.weight.dtype != at::kBFloat16 || batch.cosine || !batch.grouping.multiplies() ||
-      !has_bfloat16_product()) {
-    return false;
-  }
-  return std::all_of(batch.input, batch.input_of(batch.rows), [](T value) {
-    return (std::bit_cast<uint32_t>(static_cast<float>(value)) & 0xffff) == 0;
-  });
-}
-
 template <typename T>
 SampledBatch<T> sampled_batch(BatchTensors<T>& tensors, const Tensor& samples, const Tensor& coefficients) {
-  SampledBatch<T> batch{tensors.batch(),
-                        tensors.padded_ids("samples", samples),
-                        samples.size(1),
-                        {.rows = tensors.batch().rows, .groups = std::max<int64_t>(samples.size(0), 1)},
-                        coefficients.data_ptr<T>(),
-                        coefficients.size(1)};
-  batch.bfloat16_products = suits_bfloat16_products(batch);
-  return batch;
+  return {tensors.batch(),
+          tensors.padded_ids("samples", samples),
+          samples.size(1),
+          {.rows = tensors.batch().rows, .groups = std::max<int64_t>(samples.size(0), 1)},
+          coefficients.data_ptr<T>(),
+          coefficients.size(1)};
 }
 
 /// Empties the slots that every row that counts excludes, so that a sparse gradient does not list them.

@@ -41,6 +41,7 @@ struct Batch {
   const int64_t* exclude = nullptr;
   int64_t num_excluded = 0;
   double softcap = 0;
+  bool rounds = false;  // Whether matrix products round their operands to bfloat16.
 
   int64_t features() const { return weight.columns; }
   const T* input_of(int64_t row) const { return input + row * features(); }

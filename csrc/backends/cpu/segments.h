@@ -53,8 +53,11 @@ class Segments {
   uint32_t position(int64_t entry) const { return static_cast<uint32_t>(keys_[entry]); }
 
  private:
+  /// A sort makes up to nine passes, and on a busy machine each wait for a thread can take a time slice.
+  static constexpr int64_t kFewestShared = 16384;
+
   static int64_t count_chunks(int64_t entries) {
-    return std::clamp<int64_t>(entries / 4096, 1, available_threads());
+    return std::clamp<int64_t>(entries / kFewestShared, 1, available_threads());
   }
 
   /// Calls visit(chunk, begin, end) in parallel for even shares of [0, size).

@@ -271,3 +271,15 @@ def test_a_table_changed_before_backward_is_an_error(name):
     p.weight.add_(1)
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         loss.backward()
+
+
+@pytest.mark.fused
+@pytest.mark.parametrize("name", SAMPLED)
+def test_a_draw_that_threads_take_in_tiles_gives_the_bits_of_a_whole_one(name, set_threads):
+    p, results = make_problem(40, 500, 3000, 2, 1700), []
+    for threads in (1, 2, 3):  # Three threads share each group's whole panel.
+        set_threads(threads)
+        scores = torch.ops.sampled.sampled_scores(p.input.requires_grad_(), p.weight, p.bias, p.samples)
+        results.append([value_and_gradients(ours, name, p), scores, torch.autograd.grad(scores, p.input, scores)])
+    torch.testing.assert_close(results[:2], results[1:], rtol=0, atol=0)
+    assert_matches_formula(name, p)

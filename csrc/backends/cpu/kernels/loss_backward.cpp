@@ -74,9 +74,6 @@ class SlotGradients {
     }
     const std::vector rows = problem_.rows_of(group);
     inputs.gather(problem_, rows, problem_.scales);
-    if (problem_.bfloat16_products) {
-      inputs.use_bfloat16();
-    }
     for_each_block(used, std::ssize(rows) * problem_.features(), [&](int64_t begin, int64_t end) {
       std::vector<T> discarded(problem_.features());
       const RowPointers<T> weights(end - begin, [&](int64_t k) {

@@ -119,17 +119,43 @@ class GroupMultiplier {
     columns_ = {order_.classes(), reordered(slots.log_q, log_q_), reordered(slots.spread, spread_)};
     int64_t* listed = problem_.slots + group * problem_.num_samples;
     std::fill(std::ranges::copy(order_.distinct(), listed).out, listed + problem_.num_samples, -1);
-    panel_.gather(classes_, order_.distinct(), /*summed=*/problem_.input_gradient != nullptr);
-    panel_.repeat(order_.originals());
-    if (problem_.bfloat16_products) {
-      panel_.use_bfloat16();
+    const std::span distinct = order_.distinct();
+    const int64_t size = std::ssize(distinct);
+    const int64_t tile = panel_slots<T>(size, classes_.features());
+    const bool summed = problem_.input_gradient != nullptr;
+    const auto each_block = [&](const auto& visit) {
+      for_each_block(std::ssize(rows), 2 * std::ssize(slots.classes) * classes_.features(),
+                     [&](int64_t begin, int64_t end) { visit(std::span(rows).subspan(begin, end - begin)); });
+    };
+    const auto gather = [&](int64_t first, bool is_summed, bool multiplied) {
+      panel_.gather(classes_, distinct.subspan(first, std::min(tile, size - first)), is_summed, multiplied);
+    };
+    // A draw of one tile serves both products while a block's scores are in cache.
+    const int64_t last = std::max<int64_t>(size - 1, 0) / tile * tile;
+    offsets_.clear();
+    for (int64_t first = 0; first <= last; first += tile) {
+      gather(first, summed && last == 0, /*multiplied=*/true);
+      offsets_.insert(offsets_.end(), panel_.biases().begin(), panel_.biases().end());
+      if (first == last) {
+        finish_offsets();
+      }
+      each_block([&](std::span<const int64_t> block) {
+        panel_.multiply_inputs({std::ssize(block), [&](int64_t i) { return problem_.input_of(block[i]); }},
+                               coefficients_of(block, first));
+        if (first == last) {
+          apply_rule(block);
+        }
+        if (summed && last == 0) {
+          panel_.add_weighted(coefficients_of(block, 0), gradients_of(block));
+        }
+      });
     }
-    for (int64_t k = 0; k < std::ssize(log_q_); ++k) {
-      panel_.offset(k) -= log_q_[k];
+    for (int64_t first = 0; summed && last > 0 && first <= last; first += tile) {
+      gather(first, /*is_summed=*/true, /*multiplied=*/false);
+      each_block([&](std::span<const int64_t> block) {
+        panel_.add_weighted(coefficients_of(block, first), gradients_of(block));
+      });
     }
-    for_each_block(
-        std::ssize(rows), 2 * std::ssize(slots.classes) * classes_.features(),
-        [&](int64_t begin, int64_t end) { multiply_block(std::span(rows).subspan(begin, end - begin)); });
   }
 
  private:
@@ -145,13 +171,31 @@ class GroupMultiplier {
     return result.data();
   }
 
-  void multiply_block(std::span<const int64_t> rows) const {
+  /// Turns the biases of the distinct classes into what each column adds to its product.
+  void finish_offsets() {
+    for (const uint32_t original : order_.originals()) {
+      offsets_.push_back(offsets_[original]);
+    }
+    for (int64_t k = 0; k < std::ssize(log_q_); ++k) {
+      offsets_[k] -= log_q_[k];
+    }
+  }
+
+  RowPointers<T> coefficients_of(std::span<const int64_t> rows, int64_t column) const {
+    return {std::ssize(rows), [&](int64_t i) { return problem_.coefficients_of(rows[i]) + column; }};
+  }
+
+  RowPointers<T> gradients_of(std::span<const int64_t> rows) const {
+    return {std::ssize(rows),
+            [&](int64_t i) { return problem_.input_gradient + rows[i] * classes_.features(); }};
+  }
+
+  /// Turns the rows' products into their coefficients, and starts their gradients with the targets' share.
+  /// The repeats of a class share its product.
+  void apply_rule(std::span<const int64_t> rows) const {
     const int64_t size = std::ssize(rows);
     const int64_t features = classes_.features();
     const auto gradient_of = [&](int64_t i) { return problem_.input_gradient + rows[i] * features; };
-    const RowPointers<T> coefficients(size, [&](int64_t i) { return problem_.coefficients_of(rows[i]); });
-    panel_.multiply_inputs({size, [&](int64_t i) { return problem_.input_of(rows[i]); }}, coefficients);
-
     RowLoss<T> loss(problem_);
     PairScorer<T> targets(classes_, problem_.num_targets);
     targets.plan(size * problem_.num_targets, [&](const auto& add) {
@@ -162,16 +206,22 @@ class GroupMultiplier {
     for (int64_t i = 0; i < size; ++i) {
       const int64_t count = problem_.counted_targets(rows[i]);
       targets.score(problem_.input_of(rows[i]), count);
-      panel_.finish_scores(coefficients[i], loss.offset(rows[i]));
+      T* values = problem_.coefficients_of(rows[i]);
+      T* const repeats = values + order_.distinct().size();
+      std::ranges::transform(order_.originals(), repeats,
+                             [&](uint32_t original) { return values[original]; });
+      for_each_vector<T>(std::ssize(offsets_),
+                         [&, shift = Vec<T>(loss.offset(rows[i]))](int64_t k, int64_t n) {
+                           store(load(values + k, n) + (load(&offsets_[k], n) + shift), values + k, n);
+                         });
       loss.finish(rows[i], columns_, count, targets.scores(), targets.terms());
-      panel_.merge_repeats(coefficients[i]);
+      for (T* repeat = repeats; const uint32_t original : order_.originals()) {
+        values[original] += std::exchange(*repeat++, T(0));
+      }
       if (problem_.input_gradient != nullptr) {
         weighted_sum(targets.terms(), count, gradient_of(i), features,
                      Lookahead<1>{{gradient_of(std::min(i + 2, size - 1))}, sizeof(Vec<T>)});
       }
-    }
-    if (problem_.input_gradient != nullptr) {
-      panel_.add_weighted(coefficients, {size, gradient_of});
     }
   }
 
@@ -180,6 +230,7 @@ class GroupMultiplier {
   SampleOrder order_;
   std::vector<T> log_q_;
   std::vector<T> spread_;
+  std::vector<T> offsets_;
   Columns<T> columns_;
   ClassPanel<T> panel_;
 };

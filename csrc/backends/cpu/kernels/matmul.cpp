@@ -3,8 +3,6 @@
 namespace sampled::cpu::CPU_CAPABILITY {
 namespace {
 
-/// The depth of one pass over the result. A piece of a strip this deep stays in cache while all rows go by.
-constexpr int64_t kPassDepth = 512;
 constexpr int64_t kUnroll = 2;  // Any more, and compilers spill the sums.
 
 template <typename T>
@@ -98,7 +96,7 @@ template <typename T>
 void multiply(LeftOperand<T> left, const Packed<T>& right, int64_t begin, int64_t end, T* const* result,
               bool accumulate) {
   if constexpr (std::is_same_v<T, float>) {
-    if (right.bfloat16() != nullptr) {
+    if (right.is_paired()) {
       multiply_bfloat16(left, right, begin, end, result, accumulate);
       return;
     }

@@ -5,7 +5,7 @@
 
 #include <span>
 
-#include "backends/cpu/kernels/vectors.h"
+#include "backends/cpu/kernels/rounding.h"
 #include "backends/cpu/memory.h"
 #include "backends/cpu/parallel.h"
 
@@ -28,21 +28,21 @@ inline constexpr int64_t kStrip = kTileVectors * kLanes<T>;
 /// cache.
 inline constexpr int64_t kBlockRows = 24 * kTileRows;
 
-template <typename T>
-class Packed;
-
-Buffer<uint16_t> pack_bfloat16(const Packed<float>& packed);
+/// The depth of one pass over the result. A piece of a strip this deep stays in cache while all rows go by. A
+/// product that is cut at multiples of it gives the same bits.
+inline constexpr int64_t kPassDepth = 512;
 
 /// A right operand [depth, columns], stored as strips of kStrip columns so that a tile reads it in order.
 template <typename T>
 class Packed {
  public:
-  /// Changes the shape and forgets the contents. Rows up to a whole vector past `depth` may be written.
-  void reshape(int64_t depth, int64_t columns) {
-    bfloat16_ = {};
+  /// Changes the shape and forgets the contents. Rows up to a whole vector past `depth` may be written. With
+  /// `paired`, the rows are words of rounding.h, and products run on the processor's bfloat16 instructions.
+  void reshape(int64_t depth, int64_t columns, bool paired = false) {
     depth_ = depth;
     columns_ = columns;
-    strip_size_ = round_up(depth, kLanes<T>) * kStrip<T>;
+    paired_ = paired;
+    strip_size_ = (paired ? round_up(depth, kPairedDepth) / 2 : round_up(depth, kLanes<T>)) * kStrip<T>;
     if (const int64_t size = strip_size_ * at::divup(columns, kStrip<T>); size > capacity_) {
       data_ = Buffer<T>(size);
       capacity_ = size;
@@ -51,41 +51,66 @@ class Packed {
 
   int64_t depth() const { return depth_; }
   int64_t columns() const { return columns_; }
+  bool is_paired() const { return paired_; }
 
   T* at(int64_t row, int64_t column) const {
     return data_.get() + column / kStrip<T> * strip_size_ + row * kStrip<T> + column % kStrip<T>;
   }
 
-  void set_row(int64_t row, const Term<T>& values, Lookahead<1> upcoming) {
-    for_each_vector<T>(columns_, [&](int64_t i, int64_t n) {
-      upcoming();
-      (load(values.row + i, n) * Vec<T>(values.weight)).store(at(row, i));
-    });
+  void set_row(int64_t row, const Term<T>& values, Lookahead<1> upcoming, bool rounds) {
+    const auto set = [&](const auto& finish) SAMPLED_INLINE {
+      for_each_vector<T>(columns_, [&](int64_t i, int64_t n) SAMPLED_INLINE {
+        upcoming();
+        finish(load(values.row + i, n) * Vec<T>(values.weight)).store(at(row, i));
+      });
+    };
+    if constexpr (std::is_same_v<T, float>) {
+      if (rounds) {
+        return set([](const Vec<T>& value) SAMPLED_INLINE { return rounded(value); });
+      }
+    }
+    set([](const Vec<T>& value) SAMPLED_INLINE { return value; });
   }
 
   void clear_row(int64_t row) {
     for_each_vector<T>(columns_, [&](int64_t i, int64_t /*n*/) { Vec<T>(0).store(at(row, i)); });
   }
 
+  /// Sets kPairedDepth rows of a paired operand, from `row` on, to the rounded rows of `other`.
+  void set_paired(int64_t row, const Packed& other) {
+    if constexpr (std::is_same_v<T, float>) {
+      for (int64_t j = 0; j < columns_; j += kLanes<T>) {
+        const float* from = other.at(0, j);
+        float* to = at(row / 2, j);
+        for (int64_t i = 0; i < kLanes<T> * kStrip<T>; i += kStrip<T>) {
+          paired(Vec<T>::loadu(from + i), Vec<T>::loadu(from + i + kLanes<T> * kStrip<T>)).store(to + i);
+        }
+      }
+    }
+  }
+
   /// Sets a vector's worth of columns, from `column` on, to the rows of `other` from `row` on.
   void set_transposed(int64_t column, const Packed& other, int64_t row) {
-    for (int64_t i = 0; i < depth_; i += kLanes<T>) {
+    if constexpr (std::is_same_v<T, float>) {
+      for (int64_t p = 0; paired_ && p < depth_; p += kPairedDepth) {
+        const float* first = other.at(row, p);
+        const float* second = p + kLanes<T> < depth_ ? other.at(row, p + kLanes<T>) : nullptr;
+        store_transposed(
+            [&](int64_t i) SAMPLED_INLINE {
+              return paired(Vec<T>::loadu(first + i * kStrip<T>),
+                            second == nullptr ? Vec<T>(0) : Vec<T>::loadu(second + i * kStrip<T>));
+            },
+            at(p / 2, column), kStrip<T>);
+      }
+    }
+    for (int64_t i = 0; !paired_ && i < depth_; i += kLanes<T>) {
       at::vec::transpose_mxn<T, kLanes<T>, kLanes<T>>(other.at(row, i), kStrip<T>, at(i, column), kStrip<T>);
     }
   }
 
-  /// Makes products with the finished contents run on the processor's bfloat16 instructions.
-  void use_bfloat16() {
-    if constexpr (std::is_same_v<T, float>) {
-      bfloat16_ = pack_bfloat16(*this);
-    }
-  }
-
-  const uint16_t* bfloat16() const { return bfloat16_.get(); }
-
  private:
   Buffer<T> data_;
-  Buffer<uint16_t> bfloat16_;
+  bool paired_ = false;
   int64_t capacity_ = 0;
   int64_t depth_ = 0;
   int64_t columns_ = 0;

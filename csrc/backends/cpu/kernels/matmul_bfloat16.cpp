@@ -1,90 +1,70 @@
 // The product of matmul.h with both operands rounded to bfloat16, and sums in float32.
-#include <bit>
-
 #include "backends/cpu/bfloat16_product.h"
 #include "backends/cpu/kernels/matmul.h"
 
 namespace sampled::cpu::CPU_CAPABILITY {
 namespace {
 
-// The instructions work on tiles of this size, and ATen generates code for each shape, so shapes are padded.
+/// AMX works on tiles of this many rows, and ATen generates code for each shape, so shapes are padded.
 constexpr int64_t kRowUnit = 16;
-constexpr int64_t kDepthUnit = 32;
-constexpr int64_t kBfloat16PassDepth = 256;
 
-/// To nearest, ties to even, without a branch.
-uint16_t round_to_bfloat16(float value) {
-  const auto bits = std::bit_cast<uint32_t>(value);
-  return std::isnan(value) ? 0x7fc0 : static_cast<uint16_t>((bits + 0x7fff + (bits >> 16 & 1)) >> 16);
-}
-
-int64_t strip_size(const Packed<float>& packed) {
-  return round_up(packed.depth(), kDepthUnit) * kStrip<float>;
+/// Fills words [padded_rows, stride] with `depth` elements of each row, from element `first` on, and zeros.
+void pair_left(LeftOperand<float> left, int64_t first, int64_t depth, int64_t padded_rows, int64_t stride,
+               float* words) {
+  constexpr int64_t kWidth = kLanes<float>;
+  const int64_t rows = std::ssize(left.rows);
+  const auto read = [](const float* from, int64_t count) SAMPLED_INLINE {
+    return count <= 0 ? Vec<float>(0) : rounded(load(from, std::min(count, kLanes<float>)));
+  };
+  int64_t i = 0;
+  for (; left.step == 1 && i < rows; ++i) {
+    const float* from = left.rows[i] + first;
+    for (int64_t p = 0; p < depth; p += kPairedDepth) {
+      paired(read(from + p, depth - p), read(from + p + kWidth, depth - p - kWidth))
+          .store(words + i * stride + p / 2);
+    }
+  }
+  for (; i < rows; i += kWidth) {
+    const auto column = [&, from = left.rows[i] + first * left.step](int64_t p)
+                            SAMPLED_INLINE { return read(from + p * left.step, p < depth ? rows - i : 0); };
+    for (int64_t p = 0; p < depth; p += kPairedDepth) {
+      store_transposed([&](int64_t j)
+                           SAMPLED_INLINE { return paired(column(p + j), column(p + j + kWidth)); },
+                       words + i * stride + p / 2, stride);
+    }
+  }
+  std::fill(words + i * stride, words + padded_rows * stride, 0);
 }
 
 }  // namespace
-
-Buffer<uint16_t> pack_bfloat16(const Packed<float>& packed) {
-  const int64_t strips = at::divup(packed.columns(), kStrip<float>);
-  Buffer<uint16_t> result(strips * strip_size(packed));
-  at::parallel_for(0, strips, grain_for(strip_size(packed)), [&](int64_t begin, int64_t end) {
-    const std::array<float, kStrip<float>> zeros{};
-    for (int64_t strip = begin; strip < end; ++strip) {
-      const int64_t column = strip * kStrip<float>;
-      const int64_t columns = std::min(kStrip<float>, packed.columns() - column);
-      const auto row = [&](int64_t p) { return p < packed.depth() ? packed.at(p, column) : zeros.data(); };
-      for (int64_t p = 0; p < round_up(packed.depth(), kDepthUnit); p += 2) {
-        uint16_t* to = &result[strip * strip_size(packed) + p * kStrip<float>];
-        const float* even = row(p);
-        const float* odd = row(p + 1);
-        for (int64_t j = 0; j < columns; ++j) {
-          to[2 * j] = round_to_bfloat16(even[j]);
-          to[2 * j + 1] = round_to_bfloat16(odd[j]);
-        }
-        std::fill(to + 2 * columns, to + 2 * kStrip<float>, 0);
-      }
-    }
-  });
-  return result;
-}
 
 void multiply_bfloat16(LeftOperand<float> left, const Packed<float>& right, int64_t begin, int64_t end,
                        float* const* result, bool accumulate) {
   const int64_t rows = std::ssize(left.rows);
   const int64_t padded_rows = round_up(rows, kRowUnit);
-  const int64_t stride = round_up(right.columns(), kStrip<float>) + kLanes<float>;
-  const Buffer<uint16_t> rounded(padded_rows * kBfloat16PassDepth);
-  const Buffer<float> sums(padded_rows * stride);
-  const Buffer<float> transposed(left.step == 1 ? 0 : padded_rows * kBfloat16PassDepth);
-  for (int64_t pass = begin; pass < end; pass += kBfloat16PassDepth) {
-    const int64_t depth = std::min(kBfloat16PassDepth, end - pass);
-    const int64_t padded_depth = round_up(depth, kDepthUnit);
-    if (left.step != 1) {
-      for (int64_t i = 0; i < rows; i += kLanes<float>) {
-        for (int64_t p = 0; p < depth; p += kLanes<float>) {
-          at::vec::transpose_mxn<float>(left.rows[i] + (pass - begin + p) * left.step, left.step,
-                                        &transposed[i * kBfloat16PassDepth + p], kBfloat16PassDepth,
-                                        std::min(kLanes<float>, depth - p),
-                                        std::min(kLanes<float>, rows - i));
-        }
-      }
-    }
-    std::fill_n(rounded.get(), padded_rows * padded_depth, 0);
-    for (int64_t i = 0; i < rows; ++i) {
-      const float* from =
-          left.step == 1 ? left.rows[i] + (pass - begin) : &transposed[i * kBfloat16PassDepth];
-      std::transform(from, from + depth, &rounded[i * padded_depth], round_to_bfloat16);
-    }
+  const Buffer<float> words(padded_rows * kPassDepth / 2);
+  const Buffer<float> sums(padded_rows * kStrip<float>);
+  for (int64_t pass = begin; pass < end; pass += kPassDepth) {
+    const int64_t depth = std::min(kPassDepth, end - pass);
+    const int64_t padded_depth = round_up(depth, kPairedDepth);
+    pair_left(left, pass - begin, depth, padded_rows, padded_depth / 2, words.get());
+    const bool adds = accumulate || pass > begin;
     for (int64_t column = 0; column < right.columns(); column += kStrip<float>) {
-      const uint16_t* strip = right.bfloat16() + column / kStrip<float> * strip_size(right);
-      bfloat16_product({padded_rows, kStrip<float>, padded_depth, rounded.get(), strip + pass * kStrip<float>,
-                        &sums[column], stride, pass > begin});
+      bfloat16_product(
+          {padded_rows, kStrip<float>, padded_depth, words.get(), right.at(pass / 2, column), sums.get()});
+      const int64_t columns = std::min(kStrip<float>, right.columns() - column);
+      for (int64_t i = 0; i < rows; ++i) {
+        const float* from = &sums[i * kStrip<float>];
+        float* to = result[i] + column;
+        for_each_vector<float>(columns, [&](int64_t j, int64_t n) SAMPLED_INLINE {
+          prefetch_line(to + j + kStrip<float>);
+          store(adds ? Vec<float>::loadu(from + j) + load(to + j, n) : Vec<float>::loadu(from + j), to + j,
+                n);
+        });
+      }
     }
   }
   finish_bfloat16_products();
-  for (int64_t i = 0; i < rows && begin < end; ++i) {
-    (accumulate ? add_scaled<float> : scale<float>)(&sums[i * stride], 1, result[i], right.columns());
-  }
 }
 
 }  // namespace sampled::cpu::CPU_CAPABILITY

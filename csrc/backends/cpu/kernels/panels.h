@@ -39,58 +39,27 @@ class ClassPanel {
   /// `multiplied` for multiply_inputs.
   void gather(const Classes<T>& classes, std::span<const int64_t> ids, bool summed, bool multiplied = true) {
     const auto size = static_cast<int64_t>(ids.size());
-    by_feature_.reshape(multiplied ? classes.features() : 0, size);
-    by_class_.reshape(summed ? size : 0, classes.features());
-    offsets_.resize(round_up(size, kLanes<T>));
-    originals_ = {};
+    by_feature_.reshape(multiplied ? classes.features() : 0, size, classes.rounds());
+    by_class_.reshape(summed ? size : 0, classes.features(), classes.rounds());
+    const int64_t step = classes.rounds() ? kPairedDepth : kLanes<T>;
+    biases_.resize(round_up(size, step));
     // Reading a row from memory takes several times as long as reading it from a cache.
-    at::parallel_for(0, at::divup(size, kLanes<T>), grain_for(4 * kLanes<T> * classes.features()),
+    at::parallel_for(0, at::divup(size, step), grain_for(4 * step * classes.features()),
                      [&](int64_t begin, int64_t end) {
-                       gather_slots(classes, ids, begin * kLanes<T>, end * kLanes<T>, summed);
+                       gather_slots(classes, ids, begin * step, end * step, step, summed);
                      });
   }
 
-  /// Adds a slot that repeats each of the slots `originals`, and shares its products.
-  void repeat(std::span<const uint32_t> originals) {
-    originals_ = originals;
-    offsets_.resize(by_feature_.columns());
-    for (const uint32_t original : originals) {
-      offsets_.push_back(offsets_[original]);
-    }
-    offsets_.resize(round_up(std::ssize(offsets_), kLanes<T>));
-  }
-
-  void use_bfloat16() {
-    by_feature_.use_bfloat16();
-    by_class_.use_bfloat16();
-  }
-
-  /// What finish_scores adds to the product of a slot: at first its bias, or -infinity if it is empty.
-  T& offset(int64_t slot) { return offsets_[slot]; }
+  /// The bias of each slot, or -infinity if it is empty.
+  std::span<const T> biases() const { return std::span(biases_).first(by_feature_.columns()); }
 
   /// products[i][k] = inputs[i] . the vector of slot k.
   void multiply_inputs(const RowPointers<const T>& inputs, const RowPointers<T>& products) const {
     multiply(inputs.left(), by_feature_, 0, by_feature_.depth(), products.data(), /*accumulate=*/false);
   }
 
-  /// Turns a row of products into scores plus `shift`.
-  void finish_scores(T* products, T shift = 0) const {
-    T* repeat = products + by_feature_.columns();
-    for (const uint32_t original : originals_) {
-      *repeat++ = products[original];
-    }
-    for_each_vector<T>(repeat - products, [&](int64_t i, int64_t n) {
-      store(load(products + i, n) + (Vec<T>::loadu(&offsets_[i]) + Vec<T>(shift)), products + i, n);
-    });
-  }
-
-  /// Moves the coefficients of a row's repeats to the slots that they repeat.
-  void merge_repeats(T* coefficients) const {
-    T* repeat = coefficients + by_feature_.columns();
-    for (const uint32_t original : originals_) {
-      coefficients[original] += std::exchange(*repeat++, T(0));
-    }
-  }
+  /// Turns a row of products into scores.
+  void finish_scores(T* products) const { add_scaled(biases_.data(), T(1), products, by_feature_.columns()); }
 
   /// sums[i] += the sum over slots of coefficients[i][k] times the vector of slot k.
   void add_weighted(const RowPointers<T>& coefficients, const RowPointers<T>& sums) const {
@@ -101,35 +70,51 @@ class ClassPanel {
   static constexpr int64_t kAhead = 4;
 
   void gather_slots(const Classes<T>& classes, std::span<const int64_t> ids, int64_t begin, int64_t end,
-                    bool summed) {
+                    int64_t step, bool summed) {
     const auto class_of = [&](int64_t k) { return k < std::ssize(ids) ? ids[k] : -1; };
     for (int64_t k = begin; k < end; ++k) {
       classes.weights().touch(std::max<int64_t>(class_of(k), 0));
-      offsets_[k] = class_of(k) < 0 ? -kInfinity<T> : classes.bias(ids[k]);
+      biases_[k] = class_of(k) < 0 ? -kInfinity<T> : classes.bias(ids[k]);
     }
     const Buffer<T> buffer(classes.features());
+    const bool in_place = summed && !classes.rounds();
     Packed<T> passing;
-    passing.reshape(summed ? 0 : kLanes<T>, classes.features());
-    Packed<T>& rows = summed ? by_class_ : passing;
-    for (int64_t first = begin; first < end; first += kLanes<T>) {
-      const int64_t first_row = summed ? first : 0;
-      for (int64_t k = first; k < first + kLanes<T>; ++k) {
+    passing.reshape(in_place ? 0 : step, classes.features());
+    Packed<T>& rows = in_place ? by_class_ : passing;
+    for (int64_t first = begin; first < end; first += step) {
+      const int64_t first_row = in_place ? first : 0;
+      for (int64_t k = first; k < first + step; ++k) {
         if (class_of(k) < 0) {
           rows.clear_row(first_row + k - first);
         } else {
           rows.set_row(first_row + k - first, classes.vector(ids[k], buffer.get()),
-                       classes.weights().lookahead(std::max<int64_t>(class_of(k + kAhead), 0)));
+                       classes.weights().lookahead(std::max<int64_t>(class_of(k + kAhead), 0)),
+                       classes.rounds());
         }
       }
-      by_feature_.set_transposed(first, rows, first_row);
+      for (int64_t k = 0; k < step && first + k < std::ssize(ids); k += kLanes<T>) {
+        by_feature_.set_transposed(first + k, rows, first_row + k);
+      }
+      if (summed && !in_place) {
+        by_class_.set_paired(first, passing);
+      }
     }
   }
 
   Packed<T> by_feature_;  // [D, slots]
   Packed<T> by_class_;    // [slots, D]
-  std::vector<T> offsets_;
-  std::span<const uint32_t> originals_;
+  std::vector<T> biases_;
 };
+
+/// How many of a group's `size` samples to gather at once. A thread that works alone takes a large draw a
+/// tile at a time, which stays in its cache. Memory then does not grow with the number of threads.
+template <typename T>
+int64_t panel_slots(int64_t size, int64_t features) {
+  constexpr int64_t kLargestWhole = 2 << 20;
+  return available_threads() == 1 && size * features * int64_t{sizeof(T)} > kLargestWhole
+             ? kPassDepth
+             : std::max<int64_t>(size, 1);
+}
 
 /// Some rows of the input, gathered once for many classes.
 template <typename T>
@@ -137,18 +122,30 @@ class InputPanel {
  public:
   void gather(const Batch<T>& batch, std::span<const int64_t> rows, const T* scales) {
     const auto size = static_cast<int64_t>(rows.size());
-    inputs_.reshape(size, batch.features());
+    inputs_.reshape(size, batch.features(), batch.rounds);
     scales_.resize(size);
-    at::parallel_for(0, size, grain_for(2 * batch.features()), [&](int64_t begin, int64_t end) {
-      for (int64_t i = begin; i < end; ++i) {
-        scales_[i] = scales[rows[i]];
-        inputs_.set_row(i, {batch.input_of(rows[i]), scales_[i]},
-                        {{batch.input_of(rows[std::min(i + kAhead / 2, end - 1)])}, sizeof(Vec<T>)});
-      }
-    });
+    const int64_t step = batch.rounds ? kPairedDepth : 1;
+    at::parallel_for(
+        0, at::divup(size, step), grain_for(2 * step * batch.features()), [&](int64_t begin, int64_t end) {
+          Packed<T> passing;
+          passing.reshape(batch.rounds ? step : 0, batch.features());
+          Packed<T>& to = batch.rounds ? passing : inputs_;
+          for (int64_t i = begin * step; i < end * step; ++i) {
+            const int64_t place = batch.rounds ? i % step : i;
+            if (i < size) {
+              scales_[i] = scales[rows[i]];
+              to.set_row(place, {batch.input_of(rows[i]), batch.rounds ? T(1) : scales_[i]},
+                         {{batch.input_of(rows[std::min(i + kAhead / 2, size - 1)])}, sizeof(Vec<T>)},
+                         batch.rounds);
+            } else {
+              to.clear_row(place);
+            }
+            if (batch.rounds && place == step - 1) {
+              inputs_.set_paired(i - place, passing);
+            }
+          }
+        });
   }
-
-  void use_bfloat16() { inputs_.use_bfloat16(); }
 
   /// The gradients of `count` <= kBlockRows classes from the gathered rows in [begin, end). coefficients(i)
   /// points at row i's coefficients for those classes. weights[k] += (or =) the sum over rows of coefficient
@@ -173,7 +170,7 @@ class InputPanel {
         for_each_vector<T>(count, [&](int64_t k, int64_t n) {
           upcoming();
           const Vec<T> values = load(from + k, n);
-          values.store(&piece[(i - first) * stride + k]);
+          (inputs_.is_paired() ? values * scale : values).store(&piece[(i - first) * stride + k]);
           store(at::vec::fmadd(values, scale, load(biases + k, n)), biases + k, n);
         });
       }
@@ -187,7 +184,9 @@ class InputPanel {
   static constexpr int64_t kPieceRows = 256;
   static constexpr int64_t kAhead = 8;
 
-  Packed<T> inputs_;  // [rows, D], each times its scale.
+  // [rows, D], each times its scale. If they are rounded the coefficients take the scales instead, so that an
+  // input in bfloat16 stays exact.
+  Packed<T> inputs_;
   std::vector<T> scales_;
 };
 

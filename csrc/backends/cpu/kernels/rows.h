@@ -150,10 +150,15 @@ template <typename T>
 class Classes {
  public:
   explicit Classes(const Batch<T>& batch)
-      : weight_(batch.weight), bias_(batch.bias), features_(batch.features()), cosine_(batch.cosine) {}
+      : weight_(batch.weight),
+        bias_(batch.bias),
+        features_(batch.features()),
+        cosine_(batch.cosine),
+        rounds_(batch.rounds) {}
 
   int64_t features() const { return features_; }
   bool cosine() const { return cosine_; }
+  bool rounds() const { return rounds_; }
   const Rows<T>& weights() const { return weight_; }
 
   /// The vector that scores class c: a row, perhaps in `buffer`, and a factor.
@@ -185,6 +190,7 @@ class Classes {
   Rows<T> bias_;
   int64_t features_;
   bool cosine_;
+  bool rounds_;
 };
 
 }  // namespace sampled::cpu::CPU_CAPABILITY

@@ -11,7 +11,8 @@ std::span<const int64_t> slots_of(const SampledBatch<T>& batch, int64_t row) {
   return {batch.samples_of(batch.grouping.group_of(row)), size_t(batch.num_samples)};
 }
 
-/// Calls visit(panel, first row, rows) for blocks of the rows of groups that multiply.
+/// Calls visit(panel, its slots, their first column, first row, rows) for blocks of the rows of groups that
+/// multiply.
 template <typename T, typename Visit>
 void for_each_panel(const SampledBatch<T>& batch, bool summed, const Visit& visit) {
   const Classes<T> classes(batch);
@@ -19,12 +20,15 @@ void for_each_panel(const SampledBatch<T>& batch, bool summed, const Visit& visi
   for_each_group(batch.grouping.groups, work * (batch.rows / batch.grouping.groups), [&] {
     return [&, panel = ClassPanel<T>()](int64_t group) mutable {
       const int64_t first = batch.grouping.first_row(group);
-      panel.gather(classes, slots_of(batch, first), summed);
-      if (batch.bfloat16_products) {
-        panel.use_bfloat16();
+      const int64_t tile = panel_slots<T>(batch.num_samples, batch.features());
+      for (int64_t column = 0; column < batch.num_samples; column += tile) {
+        const std::span slots =
+            slots_of(batch, first).subspan(column, std::min(tile, batch.num_samples - column));
+        panel.gather(classes, slots, summed, /*multiplied=*/!summed);
+        for_each_block(batch.grouping.first_row(group + 1) - first, work, [&](int64_t begin, int64_t end) {
+          visit(panel, slots, column, first + begin, end - begin);
+        });
       }
-      for_each_block(batch.grouping.first_row(group + 1) - first, work,
-                     [&](int64_t begin, int64_t end) { visit(panel, first + begin, end - begin); });
     };
   });
 }
@@ -57,30 +61,30 @@ void for_each_scored_row(const SampledBatch<T>& batch, const Visit& visit) {
 
 template <typename T>
 void score_samples(const SampledBatch<T>& batch) {
-  const auto place = [&](int64_t row, const T* score, bool compact) {
-    T* result = batch.coefficients_of(row);
-    for (const int64_t c : slots_of(batch, row)) {
-      *result++ = c < 0 ? -kInfinity<T> : *score;
-      score += c >= 0 || !compact ? 1 : 0;
-    }
-  };
   if (!batch.grouping.multiplies()) {
     for_each_scored_row(batch, [&](const PairScorer<T>& pairs, int64_t row, int64_t /*count*/) {
-      place(row, pairs.scores(), /*compact=*/true);
+      std::ranges::transform(
+          slots_of(batch, row), batch.coefficients_of(row),
+          [score = pairs.scores()](int64_t c) mutable { return c < 0 ? -kInfinity<T> : *score++; });
     });
     return;
   }
-  for_each_panel(batch, /*summed=*/false, [&](const ClassPanel<T>& panel, int64_t first, int64_t size) {
-    const RowPointers<T> scores(size, [&](int64_t i) { return batch.coefficients_of(first + i); });
-    panel.multiply_inputs({size, [&](int64_t i) { return batch.input_of(first + i); }}, scores);
-    const bool has_empty = std::ranges::count(slots_of(batch, first), -1) > 0;
-    for (int64_t i = 0; i < size; ++i) {
-      panel.finish_scores(scores[i]);
-      if (has_empty) {
-        place(first + i, scores[i], /*compact=*/false);  // An input that is not finite leaves NaN there.
-      }
-    }
-  });
+  for_each_panel(
+      batch, /*summed=*/false,
+      [&](const ClassPanel<T>& panel, std::span<const int64_t> slots, int64_t column, int64_t first,
+          int64_t size) {
+        const RowPointers<T> scores(size,
+                                    [&](int64_t i) { return batch.coefficients_of(first + i) + column; });
+        panel.multiply_inputs({size, [&](int64_t i) { return batch.input_of(first + i); }}, scores);
+        const bool has_empty = std::ranges::count(slots, -1) > 0;
+        for (int64_t i = 0; i < size; ++i) {
+          panel.finish_scores(scores[i]);
+          for (int64_t k = 0; has_empty && k < std::ssize(slots); ++k) {
+            scores[i][k] =
+                slots[k] < 0 ? -kInfinity<T> : scores[i][k];  // An input that is not finite leaves NaN there.
+          }
+        }
+      });
 }
 
 template <typename T>
@@ -101,19 +105,21 @@ void sum_samples(const SampledBatch<T>& batch, T* sums) {
     });
     return;
   }
-  for_each_panel(batch, /*summed=*/true, [&](const ClassPanel<T>& panel, int64_t first, int64_t size) {
-    const std::span slots = slots_of(batch, first);
-    // An empty slot's vector is 0, but its coefficient may be NaN.
-    const Buffer<T> kept(size * batch.num_samples);
-    const RowPointers<T> coefficients(size, [&](int64_t i) {
-      T* row = kept.get() + i * batch.num_samples;
-      std::transform(slots.begin(), slots.end(), batch.coefficients_of(first + i), row,
-                     [](int64_t c, T coefficient) { return c < 0 ? T(0) : coefficient; });
-      return row;
-    });
-    std::fill_n(sums + first * features, size * features, T(0));
-    panel.add_weighted(coefficients, {size, [&](int64_t i) { return sums + (first + i) * features; }});
-  });
+  std::fill_n(sums, batch.rows * features, T(0));
+  for_each_panel(batch, /*summed=*/true,
+                 [&](const ClassPanel<T>& panel, std::span<const int64_t> slots, int64_t column,
+                     int64_t first, int64_t size) {
+                   // An empty slot's vector is 0, but its coefficient may be NaN.
+                   const Buffer<T> kept(size * std::ssize(slots));
+                   const RowPointers<T> coefficients(size, [&](int64_t i) {
+                     T* row = kept.get() + i * std::ssize(slots);
+                     std::transform(slots.begin(), slots.end(), batch.coefficients_of(first + i) + column,
+                                    row, [](int64_t c, T coefficient) { return c < 0 ? T(0) : coefficient; });
+                     return row;
+                   });
+                   panel.add_weighted(coefficients,
+                                      {size, [&](int64_t i) { return sums + (first + i) * features; }});
+                 });
 }
 
 template void score_samples(const SampledBatch<float>&);
