@@ -20,7 +20,7 @@ CXX_SOURCES = $$(find benchmarks csrc examples tests -name '*.cpp' -o -name '*.h
 SAMPLED_CUDA ?= $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo AUTO || echo OFF)
 
 .PHONY: all package cuda example test test-kernels test-install bench lint format sanitize clean
-.PHONY: wheel test-clang test-aarch64 test-recipes
+.PHONY: report wheel test-clang test-aarch64 test-recipes
 
 all: package
 	cmake --build build -j $(JOBS)
@@ -61,12 +61,17 @@ wheel: | .venv/installed
 
 # TENSORFLOW names another Python to take TensorFlow from.
 bench: all
-	if $(BIN)/python -c 'import torch; exit(not torch.cuda.is_available())'; then \
-	  SAMPLED_BENCHMARK_DEVICE=cuda $(BIN)/python benchmarks/compare/gpu.py; fi
 	build/benchmarks/sampled_benchmark --benchmark_min_time=0.3
 	$(BIN)/python benchmarks/compare/run.py build/benchmarks/sampled_benchmark $(if $(TENSORFLOW),--tensorflow $(TENSORFLOW))
 	$(BIN)/python benchmarks/compare/heads.py
 	$(BIN)/python benchmarks/compare/layers.py
+	$(BIN)/python benchmarks/compare/precisions.py
+	$(BIN)/python benchmarks/compare/counts.py
+
+# Checks and times the GPU, or without one the CPU. WORKLOADS names some to race in place of all.
+report: package
+	@SAMPLED_BENCHMARK_DEVICE=$$($(BIN)/python -c 'import torch; print("cuda" * torch.cuda.is_available())') \
+	  $(BIN)/python benchmarks/compare/report.py $(WORKLOADS)
 
 lint: .venv/lint-installed build/build.ninja
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)

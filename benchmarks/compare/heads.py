@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
 
 import torch
 import torch.nn.functional as F
@@ -12,45 +14,61 @@ from workloads import DEVICE, WORKLOADS, Problem, race
 import torch_sampled as ts
 
 ROWS, FEATURES, CLASSES = 4096, 768, 50_257
+HeadForm = Callable[[Tensor, Tensor], tuple[Tensor]]
 
 
 class Head(nn.Module):
     """A language model without its trunk."""
 
-    def __init__(self) -> None:
+    def __init__(self, linear: nn.Linear) -> None:
         super().__init__()
-        self.linear = nn.Linear(FEATURES, CLASSES, bias=False, device=DEVICE)
+        self.linear = linear
 
     def get_output_embeddings(self) -> nn.Linear:
         return self.linear
 
     def forward(self, hidden: Tensor, labels: Tensor) -> tuple[Tensor]:
-        return (F.cross_entropy(self.linear(hidden), labels),)
+        return (F.cross_entropy(self.linear(hidden).float(), labels),)
+
+
+def head_steps(
+    rows: int, dtype: torch.dtype = torch.float32, autocast: bool = False
+) -> dict[str, Callable[[], object]]:
+    """Forward + backward of each form. Ours start with "patch"."""
+    hidden = torch.randn(rows, FEATURES, device=DEVICE, dtype=dtype, requires_grad=True)
+    labels = (1 / torch.arange(1.0, CLASSES + 1, device=DEVICE)).multinomial(rows, replacement=True)
+    linear = nn.Linear(FEATURES, CLASSES, bias=False, device=DEVICE, dtype=dtype)
+    options = nn.LinearCrossEntropyOptions()
+    forms: dict[str, HeadForm] = {
+        "patch": ts.hf.patch(Head(linear)),
+        "patch, V / 8": ts.hf.patch(Head(linear), num_samples=CLASSES // 8),
+        "patch, exact": ts.hf.patch(Head(linear), exact=True),
+        "Linear + cross_entropy": Head(linear),
+        "the same, compiled": torch.compile(Head(linear), dynamic=False),
+        "F.linear_cross_entropy": lambda x, y: (F.linear_cross_entropy(x, linear.weight, y, options=options),),
+    }
+    if DEVICE.type == "cuda" and find_spec("liger_kernel"):
+        liger = import_module("liger_kernel.transformers").LigerFusedLinearCrossEntropyLoss()
+        forms["Liger"] = lambda x, y: (liger(linear.weight, x, y),)
+    if DEVICE.type == "cuda" and find_spec("cut_cross_entropy") and dtype != torch.float32:
+        cut = import_module("cut_cross_entropy").linear_cross_entropy
+        forms["Cut Cross-Entropy"] = lambda x, y: (cut(x, linear.weight, y),)
+
+    def step(form: HeadForm) -> None:
+        with torch.autocast(DEVICE.type, torch.bfloat16, enabled=autocast):
+            loss = form(hidden, labels)[0]
+        torch.autograd.grad(loss, [hidden, linear.weight])
+
+    return {name: partial(step, form) for name, form in forms.items()}
 
 
 def heads() -> None:
-    hidden = torch.randn(ROWS, FEATURES, device=DEVICE, requires_grad=True)
-    labels = (1 / torch.arange(1.0, CLASSES + 1, device=DEVICE)).multinomial(ROWS, replacement=True)
-
-    def step(head: Head, model: Callable[[Tensor, Tensor], tuple[Tensor]] | None = None) -> None:
-        torch.autograd.grad((model or head)(hidden, labels)[0], [hidden, head.linear.weight])
-
-    def chunked(hidden: Tensor, labels: Tensor) -> tuple[Tensor]:
-        return (F.linear_cross_entropy(hidden, plain.linear.weight, labels, options=nn.LinearCrossEntropyOptions()),)
-
-    plain = Head()
-    calls: dict[str, Callable[[], object]] = {
-        "hf.patch": partial(step, ts.hf.patch(Head())),
-        "hf.patch(exact=True)": partial(step, ts.hf.patch(Head(), exact=True)),
-        "Linear + cross_entropy": partial(step, plain),
-        "the same, compiled": partial(step, plain, torch.compile(plain)),
-        "F.linear_cross_entropy": partial(step, plain, chunked),
-    }
+    calls = head_steps(ROWS)
     calls["the same, compiled"]()
     megabytes = {name: extra_megabytes(call) for name, call in calls.items()}
     print(f"A head of N = {ROWS}, D = {FEATURES} and V = {CLASSES}, forward + backward:")
-    for name, seconds in race(calls, rounds=3, seconds=2).items():
-        print(f"  {name}: {seconds:.2f} s, {megabytes[name]:.0f} MB")
+    for name, seconds in race(calls, rounds=3, seconds=1).items():
+        print(f"  {name}: {seconds:.3f} s, {megabytes[name]:.0f} MB", flush=True)
 
 
 def scores() -> None:

@@ -19,7 +19,7 @@ def _gather(problem: Problem, ids: Tensor, sparse: bool) -> Rows:
 
 
 def _logits(input: Tensor, rows: Rows, log_q: Tensor, elementwise: bool) -> Tensor:
-    weight, offsets = rows[0], rows[1] - log_q
+    weight, offsets = rows[0], (rows[1] - log_q).to(input.dtype)
     if elementwise:
         return (weight * input[:, None]).sum(2) + offsets
     if len(weight) == 1:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 import torch_sampled as ts
 
-DEVICE = torch.device(os.environ.get("SAMPLED_BENCHMARK_DEVICE", "cpu"))
+DEVICE = torch.device(os.environ.get("SAMPLED_BENCHMARK_DEVICE") or "cpu")
 BATCHES = 8
 
 
@@ -48,15 +48,17 @@ class Batch(NamedTuple):
 class Problem:
     """A table and some batches. Batches take turns, so that one's rows are not in cache from the step before."""
 
-    def __init__(self, workload: Workload) -> None:
+    def __init__(self, workload: Workload, dtype: torch.dtype = torch.float32) -> None:
         rows, features, classes, groups, samples = workload
         torch.manual_seed(0)
         self.sampler = ts.UnigramSampler(1 / torch.arange(1.0, classes + 1)).to(DEVICE)
         ids = torch.arange(classes, device=DEVICE)
-        self.input = torch.randn(rows, features, device=DEVICE, requires_grad=True)
+        self.input = torch.randn(rows, features, device=DEVICE).to(dtype).requires_grad_()
         # Repeating a block is many times as quick as drawing a large table.
-        self.weight = (torch.randn(1000, features, device=DEVICE) / features**0.5)[ids % 1000].requires_grad_()
-        self.bias = self.sampler.log_prob(ids).float()[:, None].clone().requires_grad_()
+        self.weight = (
+            (torch.randn(1000, features, device=DEVICE) / features**0.5).to(dtype)[ids % 1000].requires_grad_()
+        )
+        self.bias = self.sampler.log_prob(ids).to(dtype)[:, None].clone().requires_grad_()
         batches = []
         for _ in range(BATCHES):
             target = self.sampler(ids[0], rows).samples[0]

@@ -2,6 +2,7 @@ sampled_add_glue(sampled_ops
   arguments.cpp
   exact/exact.cpp
   huge_pages.cpp
+  loss/blocked.cpp
   loss/coefficients.cpp
   loss/importance_rounds.cpp
   loss/losses.cpp

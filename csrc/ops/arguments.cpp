@@ -42,7 +42,7 @@ Tensor inverse_temperature(const char* op, const Tensor& temperature, const Tens
   TORCH_CHECK(temperature.sym_numel() == 1, op, ": temperature must be a scalar, but its shape is ",
               temperature.sym_sizes(), ".");
   at::_assert_async(temperature.gt(0), std::string(op) + ": temperature must be above 0.");
-  return to_match(input, temperature.reshape({})).reciprocal();
+  return to_match(input, input.scalar_type(), temperature.reshape({})).reciprocal();
 }
 
 /// The half type that PyTorch's own linear layer would multiply in, or else the type of the arithmetic.
@@ -99,7 +99,7 @@ void check_settings(std::string_view op, const OpSettings& settings) {
 }
 
 Flattened::Flattened(const char* op, const Tensor& input, const Tensor& weight, const Tensor& bias,
-                     const OptionalTensor& target, const OpSettings& settings)
+                     const OptionalTensor& target, const OpSettings& settings, bool keeps_half)
     : op_(op) {
   check_settings(op, settings);
   check_table(op, input, weight, bias);
@@ -109,9 +109,11 @@ Flattened::Flattened(const char* op, const Tensor& input, const Tensor& weight, 
     rows *= size;
   }
   // The table is never cast, under autocast or otherwise: kernels widen the rows that they gather.
-  scoring_.input = (input.dim() == 2 ? input : input.reshape_symint({rows, weight.sym_size(1)}))
-                       .to(weight.scalar_type() == at::kDouble ? at::kDouble : at::kFloat);
+  scoring_.input = input.dim() == 2 ? input : input.reshape_symint({rows, weight.sym_size(1)});
   scoring_.weight = weight;
+  if (!keeps_half || settings.cosine || settings.temperature.defined()) {
+    scoring_.input = scoring_.input.to(scoring_.arithmetic());
+  }
   scoring_.bias = if_defined(bias);
   scoring_.cosine = settings.cosine;
   scoring_.ignore_index = settings.ignore_index;
@@ -201,15 +203,10 @@ OpSettings with_softmax(OpSettings settings, std::optional<double> softcap, doub
   return settings;
 }
 
-Tensor to_match(const Tensor& input, const Tensor& value) {
+Tensor to_match(const Tensor& input, at::ScalarType dtype, const Tensor& value) {
   // An op takes a number on the CPU as an argument of its launch. A copy could not be captured in a CUDA
   // graph.
-  return value.device() == input.device() ? value.to(input.scalar_type())
-                                          : input.new_ones({}).mul(value.to(input.scalar_type()));
-}
-
-Tensor empty_if(bool wanted, c10::SymIntArrayRef shape, const Tensor& like) {
-  return wanted ? at::empty_symint(shape, like.options()) : at::empty({0}, like.options());
+  return value.device() == input.device() ? value.to(dtype) : input.new_ones({}, dtype).mul(value.to(dtype));
 }
 
 }  // namespace sampled::ops

@@ -22,9 +22,10 @@ void check_settings(std::string_view op, const OpSettings& settings);
 /// A user's tensors, checked and flattened to rows.
 class Flattened {
  public:
-  /// `target` is absent for ops that take none.
+  /// `target` is absent for ops that take none. `keeps_half` leaves an input of a half type so, unless it
+  /// must be scaled.
   Flattened(const char* op, const Tensor& input, const Tensor& weight, const Tensor& bias,
-            const OptionalTensor& target, const OpSettings& settings);
+            const OptionalTensor& target, const OpSettings& settings, bool keeps_half = false);
 
   const Scoring& scoring() const { return scoring_; }
   c10::SymIntArrayRef leading() const { return leading_; }
@@ -58,10 +59,7 @@ OpSettings with_softmax(OpSettings settings, std::optional<double> softcap, doub
                         double z_loss = 0, const OptionalTensor& class_weight = std::nullopt,
                         const OptionalTensor& target_weight = std::nullopt);
 
-/// `value`, which may be a scalar on the CPU, with the dtype and the device of `input`.
-Tensor to_match(const Tensor& input, const Tensor& value);
-
-/// An uninitialised tensor that is like `like` but for its shape, or has no elements if it is not wanted.
-Tensor empty_if(bool wanted, c10::SymIntArrayRef shape, const Tensor& like);
+/// `value`, which may be a scalar on the CPU, as `dtype` on the device of `input`.
+Tensor to_match(const Tensor& input, at::ScalarType dtype, const Tensor& value);
 
 }  // namespace sampled::ops

@@ -7,6 +7,8 @@
 #include <torch/csrc/autograd/autograd_not_implemented_fallback.h>
 #include <torch/csrc/autograd/custom_function.h>
 
+#include <span>
+
 #include "core/calls/operands.h"
 #include "core/tensor_checks.h"
 
@@ -113,24 +115,66 @@ inline std::array<bool, 3> wanted_gradients(AutogradContext* ctx, const Operands
           operands.bias.has_value() && ctx->needs_input_grad(2)};
 }
 
-/// Keeps what a forward pass has found of the gradients, for an incoming one of 1.
+/// Keeps what a forward pass has found of the gradients, for an incoming one of 1. It may be nothing.
 inline void keep_found(AutogradContext* ctx, variable_list found) {
+  ctx->saved_data["early"] = !found.empty();
   ctx->saved_data["found"] = std::move(found);
 }
 
-/// Those, with the floating ones times `grad`. They are given away, so a second backward pass gets none.
-inline variable_list take_found(AutogradContext* ctx, const Tensor& grad) {
+/// The gradients for the incoming `grad`, which find(an incoming gradient) works out if they were not kept.
+/// The results before `first` are no gradients.
+template <typename Find>
+variable_list take_found(AutogradContext* ctx, const Tensor& grad, const Find& find, size_t first = 0) {
+  if (!ctx->saved_data["early"].toBool()) {
+    return find(grad);
+  }
+  // They are given away. A second backward pass finds them as the first did, and so gives the same bits.
   variable_list found = std::exchange(ctx->saved_data["found"], variable_list()).toTensorVector();
-  const bool traced = at::isTensorSubclassLike(grad);
-  if (found.empty() || (!traced && grad.is_cpu() && grad.item<double>() == 1)) {
+  if (found.empty()) {
+    found = find(grad.new_ones({}));
+  }
+  const bool traced = at::isTensorSubclassLike(grad) && !grad.is_meta();
+  if (!traced && grad.is_cpu() && grad.item<double>() == 1) {
     return found;
   }
-  for (Tensor& gradient : found) {
+  for (Tensor& gradient : std::span(found).subspan(first)) {
     if (gradient.is_floating_point()) {
       gradient = traced ? gradient.mul(grad) : gradient.mul_(grad);
     }
   }
   return found;
+}
+
+/// For a Meta kernel: the loss, and below, the results of _sampled_backward.
+inline Tensor empty_loss(const Objective& call) {
+  return call.reduction == at::Reduction::None
+             ? call.input.new_empty_symint({call.input.sym_size(0)}, call.arithmetic())
+             : call.input.new_empty({}, call.arithmetic());
+}
+
+/// `pairs` is the number of slots and targets.
+inline std::tuple<Tensor, Tensor, Tensor, Tensor> empty_gradients(
+    const Operands& call, std::array<bool, 3> wanted, GradientLayout layout = GradientLayout::kDense,
+    const c10::SymInt& pairs = 0) {
+  TORCH_CHECK(layout != GradientLayout::kSparse,
+              "The size of an unpadded sparse gradient depends on the data.");
+  const bool dense = layout == GradientLayout::kDense;
+  const c10::SymInt rows = dense ? call.weight.sym_size(0) : call.weight.sym_size(0).min(pairs);
+  const auto like = [](bool is_wanted, const Tensor& tensor, const c10::SymInt& size) {
+    at::SymDimVector shape(tensor.sym_sizes());
+    shape[0] = size;
+    return is_wanted ? tensor.new_empty_symint(shape) : tensor.new_empty({0});
+  };
+  return {like(wanted[0], call.input, call.input.sym_size(0)), like(wanted[1], call.weight, rows),
+          like(wanted[2], call.bias.value_or(call.weight), rows),
+          call.target.new_empty_symint({!dense && (wanted[1] || wanted[2]) ? rows : 0}, at::kLong)};
+}
+
+/// A compiled graph needs a sparse gradient of static size. Small gradients get that size in eager mode too:
+/// it costs next to nothing, spares a device a synchronisation, and gives tools that compare the two modes,
+/// such as opcheck, the very same tensor.
+inline bool pads_cheaply(const Operands& call, const Tensor& slots) {
+  return call.padded_rows(slots) * call.weight.size(1) <= 1 << 16;
 }
 
 inline Tensor sparse_gradient(const Tensor& table, const Tensor& classes, const Tensor& values,

@@ -35,7 +35,7 @@ Weighting::Weighting(const char* op, const Flattened& batch, const Tensor& targe
 
 /// An id that is no class gets some weight: the kernel ignores or refuses it.
 Tensor Weighting::weights_of(const Tensor& classes) const {
-  const at::ScalarType dtype = batch_.scoring().input.scalar_type();
+  const at::ScalarType dtype = batch_.scoring().arithmetic();
   if (!class_weight_.defined()) {
     return classes.new_ones_symint(classes.sym_sizes(), dtype);
   }

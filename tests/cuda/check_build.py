@@ -29,7 +29,7 @@ if missing:
 # The kernels that stream rows must read them 16 bytes at a time.
 for path in map(Path, sys.argv[1:]):
     entries = re.split(r"\.entry ", path.read_text())[1:]
-    for kernel in ("ScorePairsIf", "InputGradientIf", "PackVectorsIf", "TableGradientIf"):
+    for kernel in ("ScorePairsIf", "InputGradientIf", "TableGradientIf"):
         bodies = [entry for entry in entries if kernel in entry.partition("(")[0]]
         if not bodies or not all(re.search(r"ld\.[\w.:]*(v4\.[fbu]32|v2\.[bu]64)", body) for body in bodies):
             raise SystemExit(f"{path}: {kernel.removesuffix('If')} is missing or has no vector loads.")

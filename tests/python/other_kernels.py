@@ -13,6 +13,7 @@ import torch_sampled  # noqa: F401  (registers the ops)
 
 PORTABLE = torch.DispatchKey.CompositeExplicitAutograd
 CUDA = torch.DispatchKey.CUDA
+CPU = torch.DispatchKey.CPU
 
 _inside = contextvars.ContextVar("inside", default=False)
 
@@ -21,6 +22,16 @@ def cuda_on_host(variable="launches"):
     """Loads the CUDA kernels as built for the host, and returns a variable of tests/cuda/on_host.cpp."""
     library = ctypes.CDLL(Path(__file__).parents[2] / "build/tests/cuda/libcuda_on_host.so")
     return ctypes.c_int.in_dll(library, variable)
+
+
+@contextlib.contextmanager
+def kept_bytes(most):
+    """Sets what the CPU may keep of the scores. With 0 it takes the ways of other devices, in small blocks."""
+    before = torch.ops.sampled._set_kept_bytes(most)
+    try:
+        yield
+    finally:
+        torch.ops.sampled._set_kept_bytes(before)
 
 
 @contextlib.contextmanager
@@ -51,11 +62,12 @@ def _call(op, key, fused, keyset, *arguments):
 @contextlib.contextmanager
 def on_the_cpu(*keys):
     """Replaces the CPU kernel of each op with its kernel for the first of ``keys`` that has one."""
-    chosen = {op: key for key in reversed(keys) for op in ops_with_kernel(key)}
+    chosen = {op: key for key in reversed(keys) for op in ops_with_kernel(key) & ops_with_kernel(CPU)}
     with torch.library._scoped_library("sampled", "IMPL") as library:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "(?s).*Overriding a previously registered kernel")
             for op, key in chosen.items():
                 kernel = functools.partial(_call, op, key, torch.library.get_kernel(op, "CPU"))
                 library.impl(op, kernel, "CPU", with_keyset=True)
-        yield
+        with kept_bytes(0) if keys else contextlib.nullcontext():
+            yield

@@ -6,10 +6,11 @@
 
 #include "backends/aten/multiply.h"
 #include "backends/aten/slots.h"
+#include "core/budget.h"
 
 namespace sampled::aten {
 
-/// The table, read in the precision of the input. Only the rows that are asked for are cast.
+/// The table, read in the type of the arithmetic. Only the rows that are asked for are cast.
 struct Classes {
   Tensor weight;
   Tensor bias;  ///< [V], or undefined.
@@ -21,51 +22,48 @@ struct Classes {
       : weight(operands.weight),
         bias(if_any(operands.bias)),
         cosine(operands.cosine),
-        dtype(operands.input.scalar_type()),
+        dtype(operands.arithmetic()),
         multiplied(product_type(operands)) {
     if (bias.defined() && bias.dim() == 2) {
       bias = bias.select(1, 0);
     }
   }
 
-  /// The vectors that score some rows of the table.
-  Tensor widen(const Tensor& rows) const {
-    const Tensor wide = rows.to(dtype);
-    return cosine ? wide.div(norms(wide).clamp_min_(kSmallestNorm)) : wide;
-  }
+  /// What some rows of the table enter a product as.
+  Tensor operand(const Tensor& rows) const { return (cosine ? unit_length(rows) : rows).to(multiplied); }
 
-  /// The product of two matrices, or of two batches of them.
-  Tensor product(const Tensor& left, const Tensor& right) const {
-    const auto operand = [&](const Tensor& given) {
-      return (given.dim() == 2 ? given.unsqueeze(0) : given).to(multiplied);
-    };
-    const Tensor result = multiply(operand(left), operand(right));
-    return left.dim() == 2 ? result.squeeze(0) : result;
-  }
-
-  /// The vectors [..., D] of ids [...]. That of -1 is 0.
+  /// That of the classes `ids` [...], as [..., D].
   Tensor vectors(const Tensor& ids) const {
-    const Tensor flat = ids.flatten();
-    Tensor rows = weight.index_select(0, flat.clamp_min(0));
-    return widen(rows.masked_fill_(flat.lt(0).unsqueeze(1), 0)).unflatten(0, ids.sizes());
+    return operand(weight.index_select(0, ids.flatten())).unflatten(0, ids.sizes());
+  }
+
+  /// The dtype to sum `rows` rows of the weight's gradient in. A half type is summed in place where a wider
+  /// copy would be large. Each block then rounds the sums once more.
+  at::ScalarType summed(int64_t rows) const {
+    const bool large = rows * weight.size(1) * static_cast<int64_t>(sizeof(float)) > block_bytes(weight) / 8;
+    return large && multiplied == weight.scalar_type() ? multiplied : dtype;
   }
 
   Tensor biases(const Tensor& ids) const {
-    return bias.defined() ? bias.index_select(0, ids.flatten().clamp_min(0)).to(dtype).view(ids.sizes())
+    return bias.defined() ? bias.index_select(0, ids.flatten()).to(dtype).view(ids.sizes())
                           : ids.new_zeros(ids.sizes(), dtype);
   }
 
-  /// Turns the gradient by widen(rows) into the gradient by `rows`, for cosine scores.
+  /// Turns the gradient by operand(rows) into the gradient by `rows`, for cosine scores.
   void chain_gradient(const Tensor& rows, const Tensor& gradient) const {
-    const Tensor norm = norms(rows.to(dtype));
-    const Tensor unit = widen(rows);
+    const Tensor norm = norms(rows);
+    const Tensor unit = unit_length(rows);
     gradient.sub_(unit.mul(unit.mul(gradient).sum(1, true)))
         .div_(norm)
         .masked_fill_(norm.le(kSmallestNorm), 0);
   }
 
  private:
-  static Tensor norms(const Tensor& rows) { return at::linalg_vector_norm(rows, 2, -1, /*keepdim=*/true); }
+  Tensor norms(const Tensor& rows) const {
+    return at::linalg_vector_norm(rows, 2, -1, /*keepdim=*/true, dtype);
+  }
+
+  Tensor unit_length(const Tensor& rows) const { return rows.div(norms(rows).clamp_min_(kSmallestNorm)); }
 };
 
 /// Checked int64 targets, with -1 in place of ignore_index.
@@ -80,36 +78,58 @@ inline Tensor cap_scores(const Tensor& scores, double softcap) {
   if (softcap == 0) {
     return {};
   }
-  const Sloped<Tensor> capped = soft_capped(scores, softcap);
-  scores.copy_(capped.value);
-  return capped.slope;
+  // soft_capped, without its temporaries.
+  const Tensor hidden = scores.isneginf();
+  Tensor slopes = scores.div_(softcap).tanh_().square().neg_().add_(1);
+  scores.mul_(softcap).masked_fill_(hidden, -INFINITY);
+  return slopes;
 }
 
-/// A derivative by capped scores as one by the scores, given the result of cap_scores.
-inline Tensor before_cap(const Tensor& derivative, const Tensor& slope) {
-  return slope.defined() ? derivative.mul(slope) : derivative;
+/// The bytes that a loss holds at once for each of a block's scores.
+inline int64_t score_bytes(const ops::Scoring& call, const Classes& classes, bool smoothed) {
+  const auto wide = static_cast<int64_t>(c10::elementSize(classes.dtype));
+  const int64_t copies = 1 + (call.softcap > 0 ? 1 : 0) + (smoothed ? 2 : 0);
+  return copies * wide + (call.softcap > 0 || smoothed ? 3 : 2);
 }
 
-/// The reduced loss, and its derivative by each row's loss. `counted` [N] is 1 for a row that counts, or 0.
-inline std::pair<Tensor, Tensor> reduce(const Tensor& losses, const Tensor& counted, int64_t reduction) {
-  const Tensor weights = counted.to(losses.scalar_type());
-  if (reduction != at::Reduction::Mean) {
-    return {reduction == at::Reduction::None ? losses : losses.sum(), weights};
+/// The sums of label smoothing over the last dimension of the scores.
+struct Smoothing {
+  Tensor each;    ///< u, and 0 for a class that is left out. All three are undefined without smoothing.
+  Tensor spread;  ///< The sum of u.
+  Tensor pull;    ///< The sum of u times the score.
+
+  Smoothing(const Tensor& scores, const Tensor& u) {
+    if (u.defined()) {
+      const Tensor hidden = scores.isneginf();
+      each = at::where(hidden, 0, u.to(scores.scalar_type()));
+      spread = each.sum(-1, true);
+      pull = scores.mul(each).masked_fill_(hidden, 0).sum(-1, true);
+    }
   }
-  const Tensor count = weights.sum().clamp_min_(1);
-  return {losses.sum().div_(count), weights.div(count)};
+};
+
+/// The derivative of the reduced loss by each row's loss, given which rows count.
+inline Tensor weights_of_rows(const Tensor& counts, at::ScalarType dtype, int64_t reduction) {
+  const Tensor weights = counts.to(dtype);
+  return reduction == at::Reduction::Mean ? weights.div(weights.sum().clamp_min_(1)) : weights;
+}
+
+inline Tensor reduce(const Tensor& losses, const Tensor& row_weights, int64_t reduction) {
+  return reduction == at::Reduction::None ? losses : losses.mul(row_weights).sum();
 }
 
 /// The gradient by each row's loss, as [N, 1]. It is 0 for a row that does not count, whatever comes in.
-inline Tensor row_scales(const Tensor& grad, const Tensor& row_weights) {
-  return row_weights.mul(grad).masked_fill_(row_weights.eq(0), 0).unsqueeze(1);
+inline Tensor row_scales(const OptionalTensor& grad, const Tensor& row_weights) {
+  return (grad.has_value() ? row_weights.mul(*grad).masked_fill_(row_weights.eq(0), 0) : row_weights)
+      .unsqueeze(1);
 }
 
 /// Zeros for the gradient of `rows` rows of a table, or no elements if it is not wanted.
-inline Tensor zero_gradient(bool wanted, const Tensor& table, int64_t rows) {
+inline Tensor zero_gradient(bool wanted, const Tensor& table, int64_t rows,
+                            std::optional<at::ScalarType> dtype = std::nullopt) {
   at::DimVector shape(table.sizes());
   shape[0] = rows;
-  return table.new_zeros(wanted ? shape : at::DimVector{0});
+  return table.new_zeros(wanted ? shape : at::DimVector{0}, dtype.value_or(table.scalar_type()));
 }
 
 }  // namespace sampled::aten

@@ -4,6 +4,7 @@
 #include <ATen/ops/arange.h>
 
 #include "backends/aten/support.h"
+#include "core/budget.h"
 
 namespace sampled::aten {
 
@@ -64,17 +65,31 @@ class Block {
   Tensor places_;  // Of each row in the padded layout. Undefined if there is no padding.
 };
 
-/// Calls visit(block) for blocks that cover the rows of `input`. A row takes `row_size` elements of a chunk,
-/// and a group the vectors of its samples besides.
+/// The bytes that a block holds at once, for each of its groups and for each of its rows.
+struct Footprint {
+  int64_t group;
+  int64_t row;
+};
+
+/// Calls visit(block) for blocks that cover the rows of `input`, in which each of the stages fits
+/// block_bytes.
 template <typename Visit>
-void for_each_block(const Tensor& input, const Tensor& samples, int64_t row_size, const Visit& visit) {
+void for_each_block(const Tensor& input, const Tensor& samples, std::initializer_list<Footprint> stages,
+                    const Visit& visit) {
   const Grouping grouping = grouping_of(input, samples);
   const int64_t height = (grouping.rows + grouping.groups - 1) / grouping.groups;
-  const int64_t step = chunk_items(input, samples.size(1) * input.size(1) + height * row_size);
-  for_each_chunk(grouping.groups, step, [&](int64_t group, int64_t groups) {
+  const int64_t budget = block_bytes(input);
+  int64_t most_groups = grouping.groups;
+  int64_t most_rows = height;
+  for (const auto [group, row] : stages) {
+    most_groups = std::min(most_groups, budget / std::max<int64_t>(group + height * row, 1));
+    // The samples of one group are never split, so they may exceed the budget.
+    most_rows = std::min(most_rows, std::max(budget - group, budget / 4) / std::max<int64_t>(row, 1));
+  }
+  for_each_chunk(grouping.groups, most_groups, [&](int64_t group, int64_t groups) {
     const int64_t begin = grouping.first_row(group);
     const int64_t all = grouping.first_row(group + groups) - begin;
-    for_each_chunk(all, groups > 1 ? all : chunk_items(input, row_size), [&](int64_t first, int64_t rows) {
+    for_each_chunk(all, groups > 1 ? all : most_rows, [&](int64_t first, int64_t rows) {
       visit(Block(grouping, group, groups, begin + first, rows, input));
     });
   });

@@ -27,8 +27,8 @@ class RoundsLoss {
     check_none(call.masses.take(targets.clamp_min(0)).le(kLeastMass) & present_, kOp, kUndrawableTarget,
                targets);
     losses_ = call.input.new_zeros({call.input.size(0)});
-    const Tensor row_weights = reduce(losses_, present_.any(1), call.reduction).second;
-    scales_ = call.grad.has_value() ? row_scales(*call.grad, row_weights).squeeze(1) : row_weights;
+    row_weights_ = weights_of_rows(present_.any(1), call.arithmetic(), call.reduction);
+    scales_ = row_scales(call.grad, row_weights_).squeeze(1);
     grad_input_ = zero_gradient(call.wanted[0], call.input, call.input.size(0));
   }
 
@@ -51,7 +51,7 @@ class RoundsLoss {
       take_exact(rows, waiting);
     }
     const auto [grad_weight, grad_bias, classes] = table_gradients();
-    return {reduce(losses_, counted, call_.reduction).first,
+    return {reduce(losses_, row_weights_, call_.reduction),
             losses_.new_full({}, static_cast<double>(scored_) / all),
             grad_input_,
             grad_weight,
@@ -114,7 +114,7 @@ class RoundsLoss {
   }
 
   ops::SampledLossCall draw(const Tensor& rows, int64_t groups, int64_t size, int64_t round) {
-    ops::SampledLossCall loss{objective_of(rows)};
+    ops::SampledLossCall loss{{objective_of(rows)}};
     if (round == 0 && call_.samples.has_value()) {
       std::tie(loss.samples, loss.sample_log_q, loss.target_log_q) =
           std::tie(*call_.samples, call_.sample_log_q, call_.target_log_q);
@@ -129,11 +129,8 @@ class RoundsLoss {
           std::tie(samples, sample_log_q, target_log_q);
       loss.remove_hits = true;
       if (certain_.defined() && certain_.numel() > 0) {
-        loss.samples =
-            at::cat({samples.masked_fill(is_listed(certain_, samples.flatten()).view_as(samples), -1),
-                     certain_.expand({groups, -1})},
-                    1);
-        loss.sample_log_q = at::cat({sample_log_q, sample_log_q.new_zeros({groups, certain_.numel()})}, 1);
+        std::tie(loss.samples, loss.sample_log_q) =
+            with_certain(samples, sample_log_q, certain_.expand({groups, -1}).contiguous());
         loss.target_log_q =
             target_log_q.masked_fill(is_listed(certain_, loss.target.flatten()).view_as(target_log_q), 0);
       }
@@ -243,7 +240,7 @@ class RoundsLoss {
   const ops::RoundsLossCall& call_;
   int64_t num_classes_;
   double z_loss_;
-  Tensor present_, scales_, certain_, losses_, grad_input_;
+  Tensor present_, row_weights_, scales_, certain_, losses_, grad_input_;
   std::vector<Part> parts_;
   int64_t scored_ = 0;
 };

@@ -1,118 +1,265 @@
-// The sampled losses and scores in plain ATen. A block of groups gathers its samples and multiplies.
-#include "backends/aten/products.h"
-#include "backends/aten/segments.h"
+// The sampled losses and scores in plain ATen. A block of groups gathers its samples and multiplies. All that
+// does not depend on the scores is done once for the batch, since each call in a block costs a GPU a launch.
+#include <ATen/ops/softplus.h>
+
+#include "backends/aten/table_gradients.h"
+#include "core/calls/loss.h"
 
 namespace sampled::aten {
 namespace {
 
+/// Each replaces the logits with the slopes of a rule's terms, and returns the sum of the terms.
+Tensor sum_terms(const losses::Exponential& /*rule*/, const Tensor& logits, const Tensor& shift) {
+  return logits.sub_(shift).exp_().sum(-1, true);
+}
+
+Tensor sum_terms(const losses::Logistic& /*rule*/, const Tensor& logits, const Tensor& /*shift*/) {
+  Tensor sum = at::softplus(logits, 1, /*threshold=*/40).sum(-1, true);
+  logits.sigmoid_();
+  return sum;
+}
+
+/// That of a block's products with its samples, if each score takes `each` bytes.
+Footprint product_footprint(const ops::Operands& call, const Classes& classes, const Tensor& samples,
+                            int64_t each) {
+  if (!grouping_of(call.input, samples).multiplies()) {
+    note_missing_kernels(call.input);
+  }
+  const auto wide = static_cast<int64_t>(c10::elementSize(classes.dtype));
+  const bool as_stored = classes.multiplied == call.weight.scalar_type() && !call.cosine;
+  const int64_t vector = call.input.size(1) * (call.weight.element_size() + (as_stored ? 0 : 2 * wide));
+  return {samples.size(1) * vector,
+          samples.size(1) * each + call.target.size(1) * vector + call.input.size(1) * 2 * wide};
+}
+
 /// Tensors in a block are [groups, height, T, K], with 1 for a dimension that they do not vary in.
 class LossBlocks {
  public:
-  explicit LossBlocks(const ops::SampledLossCall& call)
+  explicit LossBlocks(const ops::SampledObjective& call)
       : call_(call), rule_(losses::from_numbers(call.rule)), op_(losses::name_of(rule_)), classes_(call) {
-    const int64_t rows = call.check_sizes(op_, call.samples).rows;
-    targets_ = checked_targets(op_, call);
-    samples_ = checked_ids(op_, IdArgument::padded("samples"), call.samples, call.weight.size(0));
-    exclusions_ = sorted_exclusions(op_, call);
+    check_size(op_, "the size of samples", call.samples.size(0), call.samples.size(1));
+    call.check_sizes(op_);
+    targets = checked_targets(op_, call);
+    samples = checked_ids(op_, IdArgument::padded("samples"), call.samples, call.weight.size(0));
+    exclusions = sorted_exclusions(op_, call);
+    present_ = targets.ge(0);
+    counts = present_.any(1);
+    row_weights = weights_of_rows(counts, classes_.dtype, call.reduction);
+    target_ids_ = targets.clamp_min(0);
+    sample_ids_ = filled_slots(samples);
+    target_biases_ = classes_.biases(target_ids_).where(present_, 0);
+    sample_biases_ = classes_.biases(sample_ids_).masked_fill_(samples.lt(0), -INFINITY);
     if (call.target_log_q.has_value()) {
       check_target_log_q(op_, call.target, *call.target_log_q, call.ignore_index);
+      target_log_q_ = call.target_log_q->where(present_, 0).to(classes_.dtype);
     }
     if (call.sample_log_q.has_value()) {
-      check_sample_log_q(op_, samples_, *call.sample_log_q);
+      check_sample_log_q(op_, samples, *call.sample_log_q);
+      sample_log_q_ = call.sample_log_q->masked_fill(samples.lt(0), 0).to(classes_.dtype);
+      if (call.softcap == 0 && !call.spread.has_value()) {  // Those two need the scores themselves.
+        sample_biases_.sub_(std::exchange(sample_log_q_, Tensor()));
+      }
     }
-    present_ = targets_.ge(0);
-    losses_ = call.input.new_empty({rows, 1});
-    lacking_ = present_.new_zeros({rows, 1});
-    coefficients_ = call.input.new_zeros({rows, coefficient_width(samples_.size(1) + targets_.size(1))});
-    row_gradients_ = zero_gradient(call.input_gradient, call.input, rows);
   }
 
-  ops::SampledLossCall::Result run() const {
-    const int64_t row_size = targets_.size(1) * (samples_.size(1) + call_.input.size(1));
-    for_each_block(call_.input, samples_, row_size, [&](const Block& block) { visit(block); });
-    check_none(lacking_, op_, kRowWithoutSamples);
-    const Tensor counts = present_.any(1);
-    const auto [loss, row_weights] = reduce(losses_.squeeze(1), counts, call_.reduction);
-    return {loss, row_weights, kept_slots(samples_, exclusions_, counts), coefficients_, row_gradients_};
+  /// Returns the loss. With `scales` [N, 1], the gradient by each row's loss, it fills `grad_input` unless
+  /// that is empty, and calls keep(block, derivatives), which holds `kept`. Those of the samples are of
+  /// `dtype`.
+  template <typename Keep>
+  Tensor run(const Tensor& scales, const Tensor& grad_input, at::ScalarType dtype, Footprint kept,
+             const Keep& keep) {
+    const Tensor shares = present_.to(classes_.dtype).div_(present_.sum(1, true).clamp_min_(1));
+    losses_ = shares.new_empty(shares.sizes());
+    if (scales.defined()) {
+      scales_ = shares.mul(scales).where(present_, 0);
+    }
+    const int64_t targets_each = targets.size(1) > 1 ? targets.size(1) + 1 : 1;
+    const int64_t each = targets_each * (score_bytes(call_, classes_, call_.spread.has_value()) + 1) +
+                         (exclusions.defined() ? kListedBytes : 0);
+    std::visit(
+        [&]<typename Rule>(const Rule& rule) {
+          const bool copies = std::is_base_of_v<losses::Logistic, Rule> || dtype != classes_.multiplied;
+          lacking_ = Rule::kNeedsSamples ? present_.new_empty(present_.sizes()) : Tensor();
+          for_each_block(
+              call_.input, samples,
+              {product_footprint(call_, classes_, samples, each + (copies ? 4 * targets_each : 0)), kept},
+              [&](const Block& block) {
+                const Derivatives part =
+                    visit(block, grad_input, dtype, [&](const Tensor& logits, losses::Target<Tensor> target) {
+                      return apply(rule, block, logits, std::move(target));
+                    });
+                if (scales.defined()) {
+                  keep(block, part);
+                }
+              });
+        },
+        rule_);
+    if (lacking_.defined()) {
+      check_none((lacking_ & present_).any(1), op_, kRowWithoutSamples);
+    }
+    return reduce(losses_.mul_(shares).where(present_, 0).sum(1), row_weights, call_.reduction);
   }
+
+  Tensor targets, samples, exclusions, counts, row_weights;
 
  private:
-  void visit(const Block& block) const {
-    const auto of_slots = [&](const OptionalTensor& values) {
-      return values.has_value() ? block.of_groups(*values).to(classes_.dtype).unsqueeze(1).unsqueeze(1)
-                                : call_.input.new_zeros({});
-    };
-    const auto of_rows = [&](const OptionalTensor& values, double otherwise) {
-      return values.has_value() ? block.take(values->dim() == 1 ? values->unsqueeze(1) : *values)
-                                      .to(classes_.dtype)
-                                      .unsqueeze(3)
-                                : call_.input.new_full({}, otherwise);
-    };
-    const Tensor inputs = block.take(call_.input);
-    const BlockSamples samples(classes_, block, samples_);
-    Tensor scores = samples.score(inputs);
-    if (exclusions_.defined()) {
-      scores.masked_fill_(is_listed(block.take(exclusions_), samples.ids().expand_as(scores)), -INFINITY);
+  using Apply = c10::function_ref<losses::TargetLoss<Tensor>(const Tensor&, losses::Target<Tensor>)>;
+
+  template <typename Rule>
+  losses::TargetLoss<Tensor> apply(const Rule& rule, const Block& block, const Tensor& logits,
+                                   losses::Target<Tensor> target) const {
+    const Tensor largest =
+        logits.size(3) > 0 ? logits.amax(3, true) : target.logit.new_full(target.logit.sizes(), -INFINITY);
+    if (Rule::kNeedsSamples) {
+      const Tensor lacking = largest.isneginf();
+      block.put((lacking & target.logit.isfinite()).squeeze(3), lacking_);
+      largest.masked_fill_(lacking, 0);  // An ignored row may lack samples.
     }
-    scores = scores.unsqueeze(2);
-    const Tensor own_ids = block.take(targets_);
-    const Tensor own_vectors = classes_.vectors(own_ids);
-    const Tensor own =
-        own_vectors.mul(inputs.unsqueeze(2)).sum(3).add_(classes_.biases(own_ids)).unsqueeze(3);
-    const Tensor cap_slopes = cap_scores(scores, call_.softcap);
+    target.shift = rule.shift(largest, target.logit);
+    target.sum = sum_terms(rule, logits, target.shift);
+    return rule.finish(target);
+  }
+
+  Derivatives visit(const Block& block, const Tensor& grad_input, at::ScalarType dtype,
+                    Apply apply_rule) const {
+    const auto of_slots = [&](const Tensor& values) {
+      return block.of_groups(values).unsqueeze(1).unsqueeze(1);
+    };
+    const auto of_rows = [&](const Tensor& values) { return block.take(values).unsqueeze(3); };
+    const Tensor counted = block.take(counts.unsqueeze(1));
+    const Tensor inputs = block.take(call_.input).where(counted, 0).to(classes_.multiplied);
+    const Tensor vectors = classes_.vectors(block.of_groups(sample_ids_));
+    const Tensor own_vectors = classes_.vectors(block.take(target_ids_));
+    Tensor logits = multiply(inputs, vectors.mT()).unsqueeze(2).add_(of_slots(sample_biases_));
+    const Tensor own = multiply(own_vectors.flatten(0, 1), inputs.flatten(0, 1).unsqueeze(2))
+                           .unflatten(0, counted.sizes().slice(0, 2));
+    if (classes_.bias.defined()) {
+      own.add_(of_rows(target_biases_));
+    }
+    if (exclusions.defined()) {
+      const Tensor scores = logits.squeeze(2);
+      scores.masked_fill_(
+          is_listed(block.take(exclusions), block.of_groups(samples).unsqueeze(1).expand_as(scores)),
+          -INFINITY);
+    }
+    const Tensor cap_slopes = cap_scores(logits, call_.softcap);
     const Tensor own_cap_slopes = cap_scores(own, call_.softcap);
-
-    Tensor hidden = scores.isneginf();
-    const Tensor spread =
-        call_.spread.has_value() ? at::where(hidden, 0, of_slots(call_.spread)) : of_slots({});
-    const Tensor pull =
-        call_.spread.has_value() ? scores.mul(spread).masked_fill_(hidden, 0).sum(3, true) : spread;
-    if (call_.remove_hits) {
-      hidden = hidden | samples.ids().unsqueeze(1).eq(own_ids.unsqueeze(3));
+    const Smoothing smoothing(logits, call_.spread.has_value() ? of_slots(*call_.spread) : Tensor());
+    if (sample_log_q_.defined()) {
+      logits.sub_(of_slots(sample_log_q_));
     }
-    const Tensor log_z = of_rows(call_.log_z, 0);
-    const Tensor logits = at::where(hidden, -INFINITY, scores - (of_slots(call_.sample_log_q) + log_z));
-    const Tensor counts = block.take(present_).unsqueeze(3);
-    losses::Target<Tensor> target{.logit = own - (of_rows(call_.target_log_q, 0) + log_z),
-                                  .weight = of_rows(call_.target_weight, 1),
-                                  .spread = spread.sum(-1, true)};
-    const Tensor largest = logits.size(3) > 0 ? logits.amax(3, true) : own.new_full(own.sizes(), -INFINITY);
+    if (target_log_q_.defined()) {
+      own.sub_(of_rows(target_log_q_));
+    }
+    if (call_.log_z.has_value()) {
+      const Tensor log_z = block.take(call_.log_z->unsqueeze(1)).where(counted, 0).unsqueeze(3);
+      logits.sub_(log_z);
+      own.sub_(log_z);
+    }
+    if (targets.size(1) > 1) {
+      logits = logits.repeat({1, 1, targets.size(1), 1});
+    }
+    if (call_.remove_hits) {
+      logits.masked_fill_(of_slots(samples).eq(of_rows(targets)), -INFINITY);
+    }
 
-    losses::with_rule(rule_, [&](const auto& rule) {
-      if (rule.kNeedsSamples) {
-        block.put((largest.isneginf() & counts & target.logit.isfinite()).any(2), lacking_);
-      }
-      target.shift = rule.shift(largest, target.logit);
-      const Sloped<Tensor> terms = rule.term(logits, target.shift);
-      target.sum = terms.value.sum(3, true);
-      const losses::TargetLoss<Tensor> result = rule.finish(target);
+    const losses::TargetLoss<Tensor> result = apply_rule(
+        logits,
+        {.logit = own,
+         .weight = call_.target_weight.has_value() ? of_rows(*call_.target_weight).to(classes_.dtype) : one_,
+         .spread = smoothing.each.defined() ? smoothing.spread : zero_});
+    block.put((smoothing.each.defined() ? result.loss - smoothing.pull : result.loss).squeeze(3), losses_);
+    if (!scales_.defined()) {
+      return {};
+    }
 
-      const Tensor count = counts.sum(2, true).clamp_min_(1);
-      const auto share = [&](const Tensor& part) { return part.div(count).where(counts, 0); };
-      const Tensor of_samples =
-          share(before_cap(terms.slope * result.sample_scale - spread, cap_slopes)).sum(2);
-      const Tensor of_targets = share(before_cap(result.slope, own_cap_slopes));
-      block.put(share(result.loss - pull).sum(2), losses_);
-      block.put(of_samples, coefficients_.narrow(1, 0, samples_.size(1)));
-      block.put(of_targets.squeeze(3), coefficients_.narrow(1, samples_.size(1), targets_.size(1)));
-      if (call_.input_gradient) {
-        block.put(samples.sum(of_samples).add_(own_vectors.mul(of_targets).sum(2)).where(counts.any(2), 0),
-                  row_gradients_);
+    const Tensor scales = of_rows(scales_);
+    const Tensor factors = result.sample_scale.mul(scales).where(of_rows(present_), 0);
+    const Tensor of_targets =
+        (own_cap_slopes.defined() ? result.slope * own_cap_slopes : result.slope).mul(scales).squeeze(3);
+    Tensor of_samples;
+    if (targets.size(1) == 1 && !smoothing.each.defined() && !cap_slopes.defined()) {
+      of_samples = dtype == classes_.dtype ? logits : logits.new_empty(logits.sizes(), dtype);
+      at::mul_out(of_samples, logits, factors);
+    } else {
+      of_samples = logits.mul_(factors);
+      of_samples = targets.size(1) > 1 ? of_samples.sum(2, true) : of_samples;
+      if (smoothing.each.defined()) {
+        of_samples.addcmul_(smoothing.each, scales.sum(2, true), -1);
       }
-    });
+      of_samples = (cap_slopes.defined() ? of_samples.mul_(cap_slopes) : of_samples).to(dtype);
+    }
+    of_samples = of_samples.squeeze(2);
+    logits.reset();
+    if (grad_input.numel() > 0) {
+      const Tensor sums = multiply(of_samples.to(classes_.multiplied), vectors);
+      for (int64_t t = 0; t < targets.size(1); ++t) {
+        sums.addcmul_(own_vectors.select(2, t), of_targets.narrow(2, t, 1));
+      }
+      block.put(sums, grad_input);
+    }
+    return {inputs, of_samples, of_targets};
   }
 
   const KernelScope scope_;
-  const ops::SampledLossCall& call_;
+  const ops::SampledObjective& call_;
   losses::Rule rule_;
   const char* op_;
   Classes classes_;
-  Tensor targets_, samples_, exclusions_, present_;
-  Tensor losses_, lacking_, coefficients_, row_gradients_;
+  Tensor zero_ = call_.input.new_zeros({}, classes_.dtype);
+  Tensor one_ = zero_.new_ones({});
+  Tensor present_, target_ids_, sample_ids_, target_biases_, sample_biases_, target_log_q_, sample_log_q_;
+  Tensor scales_, losses_, lacking_;  // [N, T]
 };
 
 ops::SampledLossCall::Result sampled_loss(const ops::SampledLossCall& call) {
-  return LossBlocks(call).run();
+  const int64_t rows = call.check_sizes(losses::name_of(losses::from_numbers(call.rule)), call.samples).rows;
+  LossBlocks blocks(call);
+  const int64_t size = call.samples.size(1);
+  const Tensor coefficients = call.input.new_zeros({rows, coefficient_width(size + call.target.size(1))});
+  const Tensor row_gradients = zero_gradient(call.input_gradient, call.input, rows);
+  const Tensor loss =
+      blocks.run(call.input.new_ones({}), row_gradients, call.arithmetic(), {},
+                 [&](const Block& block, const Derivatives& part) {
+                   block.put(part.of_samples, coefficients.narrow(1, 0, size));
+                   block.put(part.of_targets, coefficients.narrow(1, size, call.target.size(1)));
+                 });
+  return {loss, blocks.row_weights, kept_slots(blocks.samples, blocks.exclusions, blocks.counts),
+          coefficients, row_gradients};
+}
+
+ops::BlockedLossCall::Result blocked_loss(const ops::BlockedLossCall& call) {
+  LossBlocks blocks(call);
+  const int64_t rows = call.input.size(0);
+  const bool dense = call.gradient_layout() == GradientLayout::kDense;
+  const TableGradients table(
+      call, dense ? blocks.samples : kept_slots(blocks.samples, blocks.exclusions, blocks.counts),
+      blocks.targets, blocks.counts, call.wanted, call.gradient_layout());
+  const Tensor grad_input = call.input.new_empty(call.wanted[0] ? call.input.sizes() : at::IntArrayRef(0L));
+  const Tensor grad_log_z = call.input.new_empty({call.log_z.has_value() ? rows : 0}, call.arithmetic());
+  const bool differentiates = call.wanted[0] || table.is_wanted() || call.log_z.has_value();
+  const Tensor loss = blocks.run(
+      differentiates ? row_scales(call.grad, blocks.row_weights) : Tensor(), grad_input, product_type(call),
+      table.footprint(call.samples.size(1)), [&](const Block& block, const Derivatives& part) {
+        table.add(block, part);
+        if (call.log_z.has_value()) {  // It lowers all logits of a row alike.
+          block.put(part.of_samples.sum(2, true, call.arithmetic()).add_(part.of_targets.sum(2, true)).neg_(),
+                    grad_log_z.unsqueeze(1));
+        }
+      });
+  return std::tuple_cat(std::tuple(loss, grad_log_z, grad_input), table.finish());
+}
+
+/// Calls visit(block, the vectors of its samples, which of those are empty [groups, 1, K]).
+template <typename Visit>
+void for_each_gathered(const ops::Operands& call, const Tensor& samples, const Visit& visit) {
+  const Classes classes(call);
+  const Tensor ids = filled_slots(samples);
+  for_each_block(
+      call.input, samples, {product_footprint(call, classes, samples, 2 * call.input.element_size())},
+      [&](const Block& block) {
+        visit(block, classes.vectors(block.of_groups(ids)), block.of_groups(samples).lt(0).unsqueeze(1));
+      });
 }
 
 Tensor sampled_scores(const ops::SampledScoresCall& call) {
@@ -120,10 +267,11 @@ Tensor sampled_scores(const ops::SampledScoresCall& call) {
   call.check_sizes("sampled_scores", call.samples);
   const Tensor samples =
       checked_ids("sampled_scores", IdArgument::padded("samples"), call.samples, call.weight.size(0));
+  const Tensor biases = Classes(call).biases(samples.clamp_min(0)).unsqueeze(1);
   Tensor scores = call.input.new_empty({call.input.size(0), samples.size(1)});
-  const Classes classes(call);
-  for_each_block(call.input, samples, samples.size(1) + call.input.size(1), [&](const Block& block) {
-    block.put(BlockSamples(classes, block, samples).score(block.take(call.input)), scores);
+  for_each_gathered(call, samples, [&](const Block& block, const Tensor& vectors, const Tensor& empty) {
+    const Tensor products = multiply(block.take(call.input).to(vectors.scalar_type()), vectors.mT());
+    block.put(products.add_(block.of_groups(biases)).masked_fill_(empty, -INFINITY), scores);
   });
   return scores;
 }
@@ -131,94 +279,48 @@ Tensor sampled_scores(const ops::SampledScoresCall& call) {
 Tensor weighted_samples(const ops::SumSamplesCall& call) {
   const KernelScope scope;
   Tensor sums = call.input.new_empty(call.input.sizes());
-  const Classes classes(call);
-  for_each_block(sums, call.samples, call.samples.size(1) + sums.size(1), [&](const Block& block) {
-    block.put(BlockSamples(classes, block, call.samples).sum(block.take(call.coefficients)), sums);
-  });
+  for_each_gathered(
+      call, call.samples.to(at::kLong), [&](const Block& block, const Tensor& vectors, const Tensor& empty) {
+        block.put(
+            multiply(block.take(call.coefficients).masked_fill(empty, 0).to(vectors.scalar_type()), vectors),
+            sums);
+      });
   return sums;
-}
-
-/// The classes of all slots and then of all targets, grouped. Only those of a row that counts are kept.
-Segments sort_by_class(const ops::SampledBackwardCall& call) {
-  const Tensor& slots = call.slots;
-  const Tensor target = call.target.to(at::kLong);
-  const int64_t num_classes = call.weight.size(0);
-  const Tensor group = groups_of_rows(grouping_of(target, slots), 0, target.size(0), target);
-  const Tensor uses =
-      slots.new_zeros({slots.size(0)}, at::kInt).index_add_(0, group, call.row_weights.ne(0).to(at::kInt));
-  const Tensor ids = target.new_empty({slots.numel() + target.numel()}, at::kInt);
-  ids.slice(0, 0, slots.numel())
-      .copy_(slots.masked_fill(slots.lt(0) | uses.eq(0).unsqueeze(1), num_classes).flatten());
-  ids.slice(0, slots.numel()).copy_(target.masked_fill(target.eq(call.ignore_index), num_classes).flatten());
-  return {ids, num_classes};
-}
-
-/// For each merged row, the rows of `values` [N, C] weighted by the coefficients of its class.
-Tensor sum_by_class(const ops::SampledBackwardCall& call, const Tensor& values, const Tensor& places,
-                    int64_t rows) {
-  const Tensor& slots = call.slots;
-  // The spare row takes what counts for nothing.
-  const Tensor sums = values.new_zeros({rows + 1, values.size(1)});
-  const Tensor slot_places = places.slice(0, 0, slots.numel()).view(slots.sizes());
-  const Tensor target_places = places.slice(0, slots.numel()).view(call.target.sizes());
-  const Classes classes(call);
-  const Tensor of_samples = call.coefficients.narrow(1, 0, slots.size(1));
-  for_each_block(values, slots, slots.size(1) + values.size(1), [&](const Block& block) {
-    const Tensor terms = classes.product(block.take(of_samples).mT(), block.take(values));
-    sums.index_add_(0, block.of_groups(slot_places).flatten(), terms.flatten(0, 1));
-  });
-  const Tensor of_targets = call.coefficients.narrow(1, slots.size(1), call.target.size(1)).unsqueeze(2);
-  const int64_t step = chunk_items(values, call.target.size(1) * values.size(1));
-  for_each_chunk(values.size(0), step, [&](int64_t first, int64_t size) {
-    const Tensor terms = of_targets.narrow(0, first, size).mul(values.narrow(0, first, size).unsqueeze(1));
-    sums.index_add_(0, target_places.narrow(0, first, size).flatten(), terms.flatten(0, 1));
-  });
-  return sums.narrow(0, 0, rows);
 }
 
 ops::SampledBackwardCall::Result sampled_backward(const ops::SampledBackwardCall& call) {
   const KernelScope scope;
   const Tensor scales = row_scales(call.grad, call.row_weights);
-  auto results = std::tuple_cat(
-      std::tuple(call.wanted[0] ? call.row_gradients.mul(scales).contiguous() : scales.new_empty({0})),
-      no_table_gradients(call));
-  auto& [grad_input, grad_weight, grad_bias, classes] = results;
-  if (!call.wanted[1] && !call.wanted[2]) {
-    return results;
-  }
-
-  const bool dense = call.gradient_layout() == GradientLayout::kDense;
-  const Segments segments = sort_by_class(call);
-  const MergedRows merged(segments, call.gradient_layout() == GradientLayout::kSparse
-                                        ? std::nullopt
-                                        : std::optional(call.padded_rows()));
-  const Tensor& places = merged.of_entry;
-  const int64_t rows = merged.classes.numel();
-  const auto lay_out = [&](const Tensor& sums, const Tensor& table) {
-    const Tensor values = (table.dim() == 1 ? sums.squeeze(1) : sums).to(table.scalar_type());
-    return dense ? table.new_zeros(table.sizes()).index_add_(0, merged.classes, values) : values;
-  };
-  if (call.wanted[1]) {
-    // A row that does not count must be 0, even if it holds a NaN.
-    const Tensor scaled = call.input.mul(scales).masked_fill_(call.row_weights.eq(0).unsqueeze(1), 0);
-    const Tensor sums = sum_by_class(call, scaled, places, rows);
-    for_each_chunk(call.cosine ? rows : 0, chunk_items(sums, sums.size(1)), [&](int64_t first, int64_t size) {
-      Classes(call).chain_gradient(call.weight.index_select(0, merged.classes.narrow(0, first, size)),
-                                   sums.narrow(0, first, size));
+  const Tensor slots = call.slots.to(at::kLong);
+  const Tensor targets = call.target.to(at::kLong).masked_fill(call.target.eq(call.ignore_index), -1);
+  const TableGradients table(call, slots, targets, call.row_weights, call.wanted, call.gradient_layout());
+  if (table.is_wanted()) {
+    const at::ScalarType multiplied = product_type(call);
+    const int64_t size = slots.size(1);
+    Footprint footprint = table.footprint(size);
+    footprint.row += 2 * size * call.input.element_size();
+    for_each_block(call.input, slots, {footprint}, [&](const Block& block) {
+      // What does not count must be 0, even if it holds a NaN.
+      const Tensor ignored = block.take(call.row_weights.unsqueeze(1)).eq(0);
+      const Tensor values = block.take(call.coefficients.narrow(1, 0, size + targets.size(1)))
+                                .mul(block.take(scales))
+                                .masked_fill_(ignored, 0);
+      const Tensor of_samples =
+          values.narrow(2, 0, size).masked_fill_(block.of_groups(slots).lt(0).unsqueeze(1), 0);
+      table.add(block, {block.take(call.input).masked_fill(ignored, 0).to(multiplied),
+                        of_samples.to(multiplied), values.slice(2, size)});
     });
-    grad_weight = lay_out(sums, call.weight);
   }
-  if (call.wanted[2]) {
-    grad_bias = lay_out(sum_by_class(call, scales, places, rows), *call.bias);
-  }
-  classes = dense ? classes : merged.classes;
-  return results;
+  return std::tuple_cat(
+      std::tuple(call.wanted[0] ? call.row_gradients.mul(scales).contiguous() : scales.new_empty({0})),
+      table.finish());
 }
 
 }  // namespace
 
 TORCH_LIBRARY_IMPL(sampled, CompositeExplicitAutograd, m) {
   ops::implement<ops::SampledLossCall, sampled_loss>(m);
+  ops::implement<ops::BlockedLossCall, blocked_loss>(m);
   ops::implement<ops::SampledScoresCall, sampled_scores>(m);
   ops::implement<ops::SumSamplesCall, weighted_samples>(m);
   ops::implement<ops::SampledBackwardCall, sampled_backward>(m);

@@ -9,15 +9,18 @@
 
 namespace sampled::aten {
 
-/// left [B, N, K] x right [B, K, M], which have one dtype, into `result` if that is defined. The result of
-/// half types is float32.
+/// The product of two matrices of one dtype, or of two batches of them. That of half types is float32, unless
+/// a batch is given a `result` of its own type.
 inline Tensor multiply(const Tensor& left, const Tensor& right, Tensor result = {}) {
-  const at::ScalarType dtype = c10::promoteTypes(left.scalar_type(), at::kFloat);
-  if (!result.defined()) {
-    result = left.new_empty({left.size(0), left.size(1), right.size(2)}, dtype);
+  if (left.dim() == 2) {
+    return multiply(left.unsqueeze(0), right.unsqueeze(0)).squeeze(0);
   }
-  return left.scalar_type() == dtype ? at::bmm_out(result, left, right)
-                                     : at::bmm_out(result, left, right, dtype);
+  if (!result.defined()) {
+    result = left.new_empty({left.size(0), left.size(1), right.size(2)},
+                            c10::promoteTypes(left.scalar_type(), at::kFloat));
+  }
+  return left.scalar_type() == result.scalar_type() ? at::bmm_out(result, left, right)
+                                                    : at::bmm_out(result, left, right, result.scalar_type());
 }
 
 /// The dtype for the operands of multiply: the half type that the call allows, if the device takes it. GPUs
@@ -26,9 +29,9 @@ inline at::ScalarType product_type(const ops::Operands& operands) {
   static const c10::OperatorHandle op =
       c10::Dispatcher::singleton().findSchemaOrThrow("aten::bmm", "dtype_out");
   const Tensor& input = operands.input;
-  if (operands.product_type == input.scalar_type() ||
+  if (operands.product_type == operands.arithmetic() ||
       !op.hasKernelForDispatchKey(input.options().computeDispatchKey())) {
-    return input.scalar_type();
+    return operands.arithmetic();
   }
   static std::mutex mutex;
   static std::unordered_map<at::Device, std::unordered_map<at::ScalarType, at::ScalarType>> found;
@@ -40,7 +43,9 @@ inline at::ScalarType product_type(const ops::Operands& operands) {
     try {
       multiply(zeros, zeros);
     } catch (const c10::Error&) {
-      entry->second = input.scalar_type();
+      entry->second = operands.arithmetic();
+      TORCH_WARN("torch-sampled multiplies in float32 on ", input.device(),
+                 ", which is slower, because it has no products of ", operands.product_type, ".");
     }
   }
   return entry->second;

@@ -2,6 +2,8 @@
 #pragma once
 
 #include <ATen/ops/arange.h>
+#include <ATen/ops/cat.h>
+#include <ATen/ops/constant_pad_nd.h>
 #include <ATen/ops/searchsorted.h>
 
 #include "backends/aten/support.h"
@@ -32,10 +34,23 @@ inline Tensor sorted_exclusions(const char* op, const ops::Scoring& scoring) {
   return std::get<0>(ids.sort(1)).contiguous();
 }
 
+/// What is_listed holds at once for each id.
+inline constexpr int64_t kListedBytes = 26;
+
 /// Which of the classes `ids` [..., K] are in the rising lists [..., E].
 inline Tensor is_listed(const Tensor& lists, const Tensor& ids) {
   const Tensor places = at::searchsorted(lists, ids.contiguous()).clamp_max_(lists.sym_size(-1) - 1);
   return lists.gather(-1, places).eq(ids) & ids.ge(0);
+}
+
+/// A draw [G, K] of different classes and its log Q, with the rising `lists` [G, M] as M more slots that are
+/// certain. -1 and repeats in a list are empty slots, and so are the drawn classes that it holds.
+inline std::pair<Tensor, Tensor> with_certain(const Tensor& samples, const Tensor& log_q,
+                                              const Tensor& lists) {
+  const Tensor repeats = lists.eq(at::constant_pad_nd(lists, {1, -1}, -1));
+  const Tensor listed = is_listed(lists, samples);
+  return {at::cat({samples.masked_fill(listed, -1), lists.masked_fill(repeats, -1)}, 1),
+          at::cat({log_q.masked_fill(listed, 0), log_q.new_zeros_symint(lists.sym_sizes())}, 1)};
 }
 
 }  // namespace sampled::aten

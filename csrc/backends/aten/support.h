@@ -24,6 +24,19 @@ class KernelScope {
                                             c10::autograd_dispatch_keyset_with_ADInplaceOrView};
 };
 
+/// For an op that the CUDA kernels do in a few launches, and plain ATen only through large temporaries.
+inline void note_missing_kernels(const Tensor& tensor) {
+  if (tensor.is_cuda() && !c10::Dispatcher::singleton()
+                               .findSchemaOrThrow("sampled::_draw", "")
+                               .hasKernelForDispatchKey(c10::DispatchKey::CUDA)) {
+    TORCH_WARN_ONCE(
+        "torch-sampled was built without its CUDA kernels, so groups of under 8 rows and the lazy optimizers "
+        "run in plain ATen, which is slower. To get them, install a CUDA toolkit of torch's major CUDA "
+        "version, and run: CMAKE_ARGS=-DSAMPLED_CUDA=ON pip install --no-build-isolation --force-reinstall "
+        "--no-deps .");
+  }
+}
+
 /// The tensor, or an undefined one if it is absent or has no elements.
 inline Tensor if_any(const OptionalTensor& tensor) {
   return tensor.has_value() && tensor->defined() && tensor->sym_numel() > 0 ? *tensor : Tensor();
@@ -36,9 +49,11 @@ inline int64_t chunk_items(const Tensor& like, int64_t each) {
   return std::max<int64_t>(elements / std::max<int64_t>(each, 1), 1);
 }
 
-/// Calls visit(first, size) for consecutive runs of at most `step` of `count` items.
+/// Calls visit(first, size) for even runs of `count` items, of at most `most` if that is above 0.
 template <typename Visit>
-void for_each_chunk(int64_t count, int64_t step, const Visit& visit) {
+void for_each_chunk(int64_t count, int64_t most, const Visit& visit) {
+  const int64_t runs = (count - 1) / std::max<int64_t>(most, 1) + 1;
+  const int64_t step = (count - 1) / std::max<int64_t>(runs, 1) + 1;
   for (int64_t first = 0; first < count; first += step) {
     visit(first, std::min(step, count - first));
   }

@@ -50,6 +50,7 @@ template <typename Rule>
 void update_rows(const char* op, const Tensor& param, const std::vector<Tensor>& states,
                  const OptionalTensor& rows, const Tensor& values, int64_t step, const Rule& rule) {
   const KernelScope scope;
+  note_missing_kernels(param);
   const at::ScalarType dtype = states[0].scalar_type();
   const int64_t columns = param.size(1);
   Tensor touched;

@@ -138,7 +138,7 @@ std::tuple<Tensor, Tensor, Tensor> table_gradients(GradientProblem<T> problem,
   problem.dense = call.gradient_layout() == GradientLayout::kDense;
   int64_t rows = problem.dense ? problem.weight.rows : segments.size();
   if (call.gradient_layout() == GradientLayout::kPadded) {
-    rows = call.padded_rows();
+    rows = call.padded_rows(call.slots);
   }
 
   Tensor grad_weight = empty_gradient(call.wanted[1], call.weight, rows);

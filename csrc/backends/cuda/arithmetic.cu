@@ -10,9 +10,6 @@ namespace sampled::cuda {
   SAMPLED_INSTANTIATE(CheckPairs<T>)               \
   SAMPLED_INSTANTIATE(NormalizePairs<T>)           \
   SAMPLED_INSTANTIATE(ScorePairs<T>)               \
-  SAMPLED_INSTANTIATE(PackRows<T>)                 \
-  SAMPLED_INSTANTIATE(PackVectors<T>)              \
-  SAMPLED_INSTANTIATE(UnpackScores<T>)             \
   SAMPLED_INSTANTIATE(ApplyRule<T>)                \
   SAMPLED_INSTANTIATE(InputGradient<T>)            \
   SAMPLED_INSTANTIATE(TakeMean<T>)                 \

@@ -1,11 +1,22 @@
-// The backward pass. The entries of the table's gradient are the slots that multiply, then the single pairs
-// [rows, singles].
+// The backward pass. The entries of the table's gradient are the pairs [rows, columns].
 #pragma once
 
-#include "backends/cuda/panel_kernels.h"
+#include "backends/cuda/pairs.h"
 #include "backends/cuda/segment_sums.h"
 
 namespace sampled::cuda {
+
+/// The gradient by each row's loss. It is 0 for a row that does not count, whatever comes in.
+template <typename T>
+struct RowScales {
+  const T* grad;
+  int64_t step;
+  const T* row_weights;
+
+  C10_DEVICE T operator()(int64_t row) const {
+    return row_weights[row] == 0 ? 0 : grad[row * step] * row_weights[row];
+  }
+};
 
 /// The input's gradient. The items are its quads.
 template <typename T>
@@ -29,50 +40,28 @@ struct ListClasses {
   Pairs<T> pairs;
   int32_t* classes;
 
-  C10_DEVICE int64_t class_of(int64_t entry) const {
-    if (entry >= pairs.slots()) {
-      const int64_t row = (entry - pairs.slots()) / pairs.singles();
-      const int64_t column = pairs.first_single() + (entry - pairs.slots()) % pairs.singles();
-      return pairs.counts(row) ? pairs.class_at(row, column) : -1;
-    }
-    const int64_t group = entry / pairs.depth();
-    const int64_t k = entry % pairs.depth();
-    const int64_t last = pairs.grouping.first_row(group + 1);
-    for (int64_t row = pairs.grouping.first_row(group); k < pairs.num_samples && row < last; ++row) {
-      if (pairs.counts(row)) {
-        return pairs.samples[group * pairs.num_samples + k];
-      }
-    }
-    return -1;
-  }
-
   C10_DEVICE void operator()(int64_t entry) const {
-    const int64_t c = class_of(entry);
+    const int64_t row = entry / pairs.columns();
+    const int64_t c = pairs.counts(row) ? pairs.class_at(row, entry % pairs.columns()) : -1;
     classes[entry] = static_cast<int32_t>(c < 0 ? pairs.num_classes : c);
   }
 };
 
 /// What an entry adds to the gradient of its class. Column 0 starts with the bias's, and the weight's quads
-/// from `first_quad` on follow.
+/// follow.
 template <typename T>
 struct GradientTerms {
   using Value = Quad<T>;
   Pairs<T> pairs;
   RowScales<T> scales;
-  int64_t first_quad;
-  Table<T> slot_biases;  // Each has a row for each slot.
-  Table<T> slot_weights;
 
   C10_DEVICE Value operator()(int64_t entry, int64_t column) const {
-    if (entry < pairs.slots()) {
-      return column == 0 ? slot_biases.quad(entry, 0) : slot_weights.quad(entry, column - 1);
-    }
     // There are at most kMaxSize pairs, and a 32-bit division is several times as fast.
-    const auto pair = static_cast<uint32_t>(entry - pairs.slots());
-    const auto singles = static_cast<uint32_t>(pairs.singles());
-    const int64_t row = pair / singles;
-    const T coefficient = pairs.coefficients_of(row)[pairs.first_single() + pair % singles] * scales(row);
-    return column == 0 ? Value{{coefficient}} : pairs.input.quad(row, first_quad + column - 1) * coefficient;
+    const auto pair = static_cast<uint32_t>(entry);
+    const auto columns = static_cast<uint32_t>(pairs.columns());
+    const int64_t row = pair / columns;
+    const T coefficient = pairs.coefficients_of(row)[pair % columns] * scales(row);
+    return column == 0 ? Value{{coefficient}} : pairs.input.quad(row, column - 1) * coefficient;
   }
 };
 
@@ -93,11 +82,10 @@ struct TableGradient {
     }
     const int64_t c = sums.keys.classes[i];
     const int64_t row = counts == nullptr ? c : counts[i] - 1;
-    const int64_t first = sums.terms.first_quad;
     warp.for_each(sums.columns, [&](int64_t column) {
       if (column > 0) {
-        weight.set_quad(row, first + column - 1, sums.total(i, column));
-      } else if (bias.data != nullptr && first == 0) {
+        weight.set_quad(row, column - 1, sums.total(i, column));
+      } else if (bias.data != nullptr) {
         bias.set(row, 0, sums.total(i, 0)[0]);
       }
       if (column == 0 && counts != nullptr) {
@@ -105,7 +93,7 @@ struct TableGradient {
       }
     });
     const Pairs<T>& pairs = sums.terms.pairs;
-    if (pairs.cosine && weight.data != nullptr && first + sums.columns > weight.quads()) {
+    if (pairs.cosine && weight.data != nullptr) {
       // Scaling to unit length takes away the part of the finished gradient that lies along the row.
       const T factor = pairs.inverse_norm(c, warp);
       const T along = dot(weight, row, pairs.weight, c, warp) * factor * factor;

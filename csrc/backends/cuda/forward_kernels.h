@@ -1,7 +1,7 @@
 // The forward pass of every sampled loss, in the order of its launches.
 #pragma once
 
-#include "backends/cuda/panel_kernels.h"
+#include "backends/cuda/pairs.h"
 #include "core/rules/rules.h"
 
 namespace sampled::cuda {
@@ -41,15 +41,14 @@ struct NormalizePairs {
 
   template <typename Warp>
   C10_DEVICE void operator()(int64_t i, const Warp& warp) const {
-    if (const int64_t c = pairs.class_at(i / pairs.singles(), pairs.first_single() + i % pairs.singles());
-        c >= 0) {
+    if (const int64_t c = pairs.class_at(i / pairs.columns(), i % pairs.columns()); c >= 0) {
       const T factor = pairs.inverse_norm(c, warp);
       warp.once([&] { pairs.inverse_norms[i] = factor; });
     }
   }
 };
 
-/// Writes the score of each single pair in the place of its coefficient. The items are [rows, singles].
+/// Writes the score of each pair in the place of its coefficient. The items are [rows, columns].
 template <typename T>
 struct ScorePairs {
   static constexpr Owner kOwner = Owner::kWarp;
@@ -57,8 +56,8 @@ struct ScorePairs {
 
   template <typename Warp>
   C10_DEVICE void operator()(int64_t i, const Warp& warp) const {
-    const int64_t row = i / pairs.singles();
-    const int64_t column = pairs.first_single() + i % pairs.singles();
+    const int64_t row = i / pairs.columns();
+    const int64_t column = i % pairs.columns();
     const int64_t c = pairs.class_at(row, column);
     T score = -INFINITY;
     if (c >= 0 && pairs.counts(row)) {
@@ -69,15 +68,12 @@ struct ScorePairs {
   }
 };
 
-/// Takes a row from its scores to its loss and its coefficients, in place. The items are the rows from
-/// `first_row` on.
+/// Takes a row from its scores to its loss and its coefficients, in place. The items are the rows.
 template <typename T>
 struct ApplyRule {
   static constexpr Owner kOwner = Owner::kWarp;
   static constexpr T kHidden = -INFINITY;
   Pairs<T> pairs;
-  RowPanels<T> panels;
-  int64_t first_row;
   losses::Rule rule;
   double softcap;
   const T* sample_log_q;  // Each of these five may be null.
@@ -93,9 +89,7 @@ struct ApplyRule {
   T* counted;  // [rows]: 1 if the row counts, or 0.
 
   template <typename Warp>
-  C10_DEVICE void operator()(int64_t i, const Warp& warp) const {
-    const int64_t row = first_row + i;
-    panels.unpack_scores(pairs, row, warp);
+  C10_DEVICE void operator()(int64_t row, const Warp& warp) const {
     T* values = pairs.coefficients_of(row);
     const int64_t count = pairs.counted_targets(row);
     const int64_t size = count > 0 ? pairs.num_samples : 0;
@@ -122,7 +116,6 @@ struct ApplyRule {
       losses[row] = loss;
       counted[row] = count > 0 ? 1 : 0;
     });
-    panels.pack_coefficients(pairs, pairs.place_of(row), row, warp);
   }
 
   C10_DEVICE bool is_excluded(int64_t row, int64_t c) const {
@@ -206,26 +199,23 @@ struct ApplyRule {
   }
 };
 
-/// Adds the single pairs to the gradient of each row's loss by its input. The items are its quads.
+/// The gradient of each row's loss by its input. The items are its quads.
 template <typename T>
 struct InputGradient {
   static constexpr Owner kOwner = Owner::kThread;
   Pairs<T> pairs;
-  Table<T> multiplied;  // A panel with the part of the samples that multiply, if they do.
   Table<T> gradient;
 
   C10_DEVICE void operator()(int64_t i) const {
     const int64_t row = i / gradient.quads();
     const int64_t q = i % gradient.quads();
-    const bool counts = pairs.counts(row);
-    const int64_t singles = counts ? pairs.singles() : 0;
+    const int64_t columns = pairs.counts(row) ? pairs.columns() : 0;
     const int64_t* samples = pairs.samples_of(row);
-    Quad<T> sum = counts && pairs.multiplies() ? multiplied.quad(pairs.place_of(row), q) : Quad<T>{};
-    for (int64_t j = 0; j < singles; ++j) {
-      const int64_t column = pairs.first_single() + j;
+    Quad<T> sum{};
+    for (int64_t column = 0; column < columns; ++column) {
       if (const int64_t c = column < pairs.num_samples ? samples[column] : pairs.class_at(row, column);
           c >= 0) {
-        const T factor = pairs.cosine ? pairs.inverse_norms[row * singles + j] : 1;
+        const T factor = pairs.cosine ? pairs.inverse_norms[row * columns + column] : 1;
         sum = sum + pairs.weight.quad(c, q) * (pairs.coefficients_of(row)[column] * factor);
       }
     }

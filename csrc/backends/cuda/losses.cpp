@@ -1,9 +1,10 @@
-// The sampled losses and scores on CUDA. Only an unpadded sparse gradient waits for the device, to learn its
-// size.
+// The sampled losses and scores on CUDA, for groups too small to multiply. Only an unpadded sparse gradient
+// waits for the device, to learn its size.
 #include "backends/cuda/backward_kernels.h"
 #include "backends/cuda/forward_kernels.h"
 #include "backends/cuda/pair_tensors.h"
 #include "backends/cuda/trust.h"
+#include "core/calls/loss.h"
 
 namespace sampled::cuda {
 namespace {
@@ -33,18 +34,10 @@ ops::SampledLossCall::Result sampled_loss(const ops::SampledLossCall& call) {
                        .scratch = scratch.data_ptr<T>(),
                        .losses = by_row.data_ptr<T>(),
                        .counted = by_row.data_ptr<T>() + rows};
-    Tensor slots = tensors.score_singles(apply.sample_log_q, apply.target_log_q);
-    const Panels panels{.inputs = tensors.panel(input.size(1)),
-                        .scores = tensors.panel(call.samples.size(1), input.scalar_type()),
-                        .coefficients = call.input_gradient ? tensors.panel(call.samples.size(1)) : Tensor()};
+    Tensor slots = tensors.score(apply.sample_log_q, apply.target_log_q);
     apply.pairs = tensors.pairs();
-    apply.panels = panels.tables<T>();
-    tensors.pack({.inputs = panels.inputs});
-    const Tensor sums = tensors.multiply(panels, [&](int64_t first, int64_t size) {
-      apply.first_row = first;
-      launch(input.device(), size, apply);
-    });
-    const Tensor row_gradients = call.input_gradient ? tensors.add_singles(sums) : input.new_empty({0});
+    launch(input.device(), rows, apply);
+    const Tensor row_gradients = call.input_gradient ? tensors.weighted_sums() : input.new_empty({0});
     if (exclusions.defined()) {
       slots = aten::kept_slots(slots, exclusions, by_row[1]);
     }
@@ -68,14 +61,7 @@ Tensor sampled_scores(const ops::SampledScoresCall& call) {
       input.new_empty({call.check_sizes("sampled_scores", call.samples).rows, call.samples.size(1)});
   with_precision(input, [&]<typename T>(T /*type*/) {
     PairTensors<T> tensors(call, call.samples, scores);
-    tensors.score_singles();
-    if (tensors.pairs().multiplies()) {
-      const Panels panels{.inputs = tensors.panel(input.size(1)),
-                          .scores = tensors.panel(scores.size(1), input.scalar_type())};
-      tensors.pack(panels);
-      tensors.multiply(panels);
-      launch(input.device(), input.size(0), UnpackScores<T>{tensors.pairs(), panels.tables<T>()});
-    }
+    tensors.score();
   });
   return scores;
 }
@@ -83,9 +69,7 @@ Tensor sampled_scores(const ops::SampledScoresCall& call) {
 Tensor weighted_samples(const ops::SumSamplesCall& call) {
   return with_precision(call.input, [&]<typename T>(T /*type*/) {
     PairTensors<T> tensors(call, call.samples, call.coefficients);
-    const Panels panels{.coefficients = tensors.panel(call.samples.size(1))};
-    tensors.pack(panels);
-    return tensors.add_singles(tensors.multiply(panels));
+    return tensors.weighted_sums();
   });
 }
 
@@ -97,12 +81,12 @@ std::tuple<Tensor, Tensor, Tensor> table_gradients(const ops::SampledBackwardCal
   const Pairs<T>& pairs = tensors.pairs();
   const at::Device device = call.input.device();
   const GradientLayout layout = call.gradient_layout();
-  const Tensor ids = call.slots.new_empty({pairs.slots() + call.input.size(0) * pairs.singles()}, at::kInt);
+  const Tensor ids = call.slots.new_empty({call.input.size(0) * pairs.columns()}, at::kInt);
   launch(device, ids.numel(), ListClasses<T>{pairs, ids.data_ptr<int32_t>()});
   const aten::Segments segments(ids, pairs.num_classes);
 
   const Tensor counts = ids.new_empty({layout == GradientLayout::kDense ? 0 : ids.numel()}, at::kLong);
-  int64_t rows = layout == GradientLayout::kDense ? pairs.num_classes : call.padded_rows();
+  int64_t rows = layout == GradientLayout::kDense ? pairs.num_classes : call.padded_rows(call.slots);
   if (counts.numel() > 0) {
     launch(device, counts.numel(), MarkStarts{keys_of(segments), counts.data_ptr<int64_t>()});
     counts.cumsum_(0);
@@ -120,28 +104,12 @@ std::tuple<Tensor, Tensor, Tensor> table_gradients(const ops::SampledBackwardCal
   const Tensor grad_bias = allocate(call.wanted[2], call.bias.value_or(call.weight));
   const Tensor classes = allocate(layout != GradientLayout::kDense, counts);
 
-  const Panels panels{.inputs = call.wanted[1] ? tensors.panel(call.input.size(1)) : Tensor(),
-                      .coefficients = tensors.panel(call.slots.size(1)),
-                      .scales = call.wanted[2] ? tensors.panel(1) : Tensor()};
-  tensors.pack(panels, scales);
-  const auto by_slot = [&](const Tensor& panel) {
-    return panel.defined() ? aten::multiply(panels.coefficients.mT(), panel) : Tensor();
-  };
-  const Tensor slot_biases = by_slot(panels.scales);
-  // Whole features at a time bound the memory, and need no sums between launches.
-  const int64_t features = call.wanted[1] ? call.input.size(1) : 1;
-  const int64_t fitting = panel_items(ids, pairs.slots() * static_cast<int64_t>(sizeof(T)));
-  const int64_t step = std::max(fitting / kPanelUnit, int64_t{1}) * kPanelUnit;
-  aten::for_each_chunk(features, step, [&](int64_t first, int64_t size) {
-    const Tensor slot_weights =
-        by_slot(panels.inputs.defined() ? panels.inputs.narrow(2, first, padded(size)) : Tensor());
-    const GradientTerms<T> terms{pairs, scales, first / 4, as_table<T>(slot_biases),
-                                 as_table<T>(slot_weights)};
-    launch_over_segments(segments, terms, 1 + (call.wanted[1] ? (size + 3) / 4 : 0), [&](const auto& sums) {
-      return TableGradient<T>{sums, elements_of<int64_t>(counts), classes.data_ptr<int64_t>(),
-                              as_table<T>(grad_weight), as_table<T>(grad_bias)};
-    });
-  });
+  launch_over_segments(segments, GradientTerms<T>{pairs, scales},
+                       1 + (call.wanted[1] ? pairs.input.quads() : 0), [&](const auto& sums) {
+                         return TableGradient<T>{sums, elements_of<int64_t>(counts),
+                                                 classes.data_ptr<int64_t>(), as_table<T>(grad_weight),
+                                                 as_table<T>(grad_bias)};
+                       });
   // The classes rise, so this makes the spare rows repeat the last.
   return {grad_weight, grad_bias,
           layout == GradientLayout::kPadded ? std::get<0>(classes.cummax(0)) : classes};
@@ -155,9 +123,12 @@ ops::SampledBackwardCall::Result sampled_backward(const ops::SampledBackwardCall
     const Table<T> gradient = as_table<T>(grad_input);
     launch(grad_input.device(), grad_input.size(0) * gradient.quads(),
            ScaleRows<T>{as_table<T>(call.row_gradients), scales, gradient});
-    return std::tuple_cat(std::tuple(grad_input), call.wanted[1] || call.wanted[2]
-                                                      ? table_gradients(call, tensors, scales)
-                                                      : aten::no_table_gradients(call));
+    return std::tuple_cat(
+        std::tuple(grad_input),
+        call.wanted[1] || call.wanted[2]
+            ? table_gradients(call, tensors, scales)
+            : std::tuple(call.weight.new_empty({0}), call.bias.value_or(call.weight).new_empty({0}),
+                         call.slots.new_empty({0}, at::kLong)));
   });
 }
 

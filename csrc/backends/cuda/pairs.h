@@ -6,15 +6,8 @@
 
 namespace sampled::cuda {
 
-/// Tensor cores want rows of a multiple of this many elements.
-inline constexpr int64_t kPanelUnit = 8;
-
-C10_HOST_DEVICE inline int64_t padded(int64_t size) {
-  return (size + kPanelUnit - 1) / kPanelUnit * kPanelUnit;
-}
-
 /// A batch of a sampled loss. Each row is paired with the classes of its columns: K samples, then its
-/// targets. Arrays are contiguous.
+/// targets. The kernels read each from the table where it lies. Arrays are contiguous.
 template <typename T>
 struct Pairs {
   Table<T> input;
@@ -30,28 +23,9 @@ struct Pairs {
   int64_t ignore_index;
   T* coefficients;  // [rows, width]; see coefficient_width.
   int64_t width;
-  T* inverse_norms;  // [rows, singles], for cosine scores.
+  T* inverse_norms;  // [rows, columns], for cosine scores.
 
-  /// Large groups multiply with their samples through cuBLAS. The other columns are single pairs, which the
-  /// kernels read from the table where they lie.
-  C10_HOST_DEVICE bool multiplies() const { return grouping.multiplies() && num_samples > 0; }
-  C10_HOST_DEVICE int64_t first_single() const { return multiplies() ? num_samples : 0; }
-  C10_HOST_DEVICE int64_t singles() const { return num_samples + num_targets - first_single(); }
-  /// The samples that multiply, with their padding: in a group, and in all.
-  C10_HOST_DEVICE int64_t depth() const { return padded(first_single()); }
-  C10_HOST_DEVICE int64_t slots() const { return grouping.groups * depth(); }
-
-  /// In a panel each group has `height` places, so a short one has a place without a row, which is -1.
-  C10_HOST_DEVICE int64_t height() const { return (grouping.rows + grouping.groups - 1) / grouping.groups; }
-  C10_DEVICE int64_t place_of(int64_t row) const {
-    const int64_t group = grouping.group_of(row);
-    return group * height() + row - grouping.first_row(group);
-  }
-  C10_DEVICE int64_t row_at(int64_t place) const {
-    const int64_t group = place / height();
-    const int64_t row = grouping.first_row(group) + place % height();
-    return row < grouping.first_row(group + 1) ? row : -1;
-  }
+  C10_HOST_DEVICE int64_t columns() const { return num_samples + num_targets; }
 
   C10_DEVICE T* coefficients_of(int64_t row) const { return coefficients + row * width; }
   C10_DEVICE const int64_t* samples_of(int64_t row) const {

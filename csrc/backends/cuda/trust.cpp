@@ -54,7 +54,7 @@ Stack compare(Call call) {
 }
 
 /// A step of training. The sizes are odd, and there are few classes so that each has many entries.
-void try_step(at::Device device, int64_t groups, at::ScalarType dtype) {
+void try_step(at::Device device, at::ScalarType dtype) {
   constexpr int64_t kRows = 37, kFeatures = 140, kClasses = 11, kSamples = 41;
   const auto made_up = [&](int64_t rows, int64_t columns) {
     return at::arange(rows * columns, at::TensorOptions(at::kFloat).device(device))
@@ -65,8 +65,7 @@ void try_step(at::Device device, int64_t groups, at::ScalarType dtype) {
   const Tensor weight = made_up(kClasses, kFeatures).div(8).to(dtype);
   const Tensor target = at::arange(kRows, weight.options().dtype(at::kLong)).remainder(kClasses).unsqueeze(1);
   const auto uniform = static_cast<int64_t>(DistributionKind::kUniform);
-  const Stack drawn =
-      compare(ops::DrawCall<>{target[5], target, uniform, kClasses, {}, {}, kSamples, groups});
+  const Stack drawn = compare(ops::DrawCall<>{target[5], target, uniform, kClasses, {}, {}, kSamples, kRows});
 
   const std::vector rule = losses::to_numbers(losses::SampledSoftmax{});
   const ops::Operands operands{.input = made_up(kRows, kFeatures).flip(1),
@@ -76,7 +75,7 @@ void try_step(at::Device device, int64_t groups, at::ScalarType dtype) {
                                .target = target,
                                .ignore_index = 3,
                                .product_type = dtype};
-  ops::SampledLossCall loss{{{operands}, rule}, drawn[0].toTensor(), drawn[1].toTensor()};
+  ops::SampledLossCall loss{{{{operands}, rule}, drawn[0].toTensor(), drawn[1].toTensor()}};
   loss.reduction = at::Reduction::Mean;
   loss.input_gradient = true;
   const Stack saved = compare(loss);
@@ -101,10 +100,8 @@ bool passes_trial(at::Device device) {
   on_trial = true;
   const auto done = c10::make_scope_exit([] { on_trial = false; });
   try {
-    for (const int64_t groups : {2, 37}) {
-      try_step(device, groups, at::kFloat);
-      try_step(device, groups, at::kBFloat16);
-    }
+    try_step(device, at::kFloat);
+    try_step(device, at::kBFloat16);
   } catch (const c10::Error& error) {
     TORCH_WARN(
         "torch-sampled uses plain ATen on ", device,

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/dispatcher.h"
+#include "core/groups.h"
 
 namespace sampled::cuda {
 
@@ -11,8 +12,14 @@ bool trusts_kernels(at::Device device);
 template <auto kKernel>
 void run_if_trusted(const c10::OperatorHandle& op, c10::DispatchKeySet keys, torch::jit::Stack* stack) {
   static const auto own = c10::KernelFunction::makeFromUnboxedRuntimeFunction(kKernel);
-  const c10::IValue& first = *(stack->end() - std::ssize(op.schema().arguments()));
-  if (trusts_kernels(first.toTensor().device())) {
+  const auto arguments = stack->end() - std::ssize(op.schema().arguments());
+  const at::Tensor& first = arguments->toTensor();
+  std::optional<int> samples = op.schema().argumentIndexWithName("samples");
+  samples = samples.has_value() ? samples : op.schema().argumentIndexWithName("slots");
+  // Groups that multiply spend their time in cuBLAS, where kernels of ours would gain little.
+  const bool multiplies =
+      samples.has_value() && Grouping{first.size(0), arguments[*samples].toTensor().size(0)}.multiplies();
+  if (!multiplies && trusts_kernels(first.device())) {
     own.callBoxed(op, keys, stack);
   } else {
     op.callBoxedForDispatchKey(c10::DispatchKey::CompositeExplicitAutograd, *stack);

@@ -5,7 +5,21 @@
 
 namespace sampled::ops {
 
-struct SampledLossCall : Objective {
+struct SampledObjective : Objective {
+  Tensor samples;               ///< [G, K]
+  OptionalTensor sample_log_q;  ///< [G, K]
+  OptionalTensor target_log_q;  ///< [N, T]
+  OptionalTensor log_z;         ///< [N], in the type of the arithmetic.
+  bool remove_hits = false;
+
+  auto fields() {
+    return std::tuple_cat(Objective::fields(),
+                          std::tie(samples, sample_log_q, target_log_q, log_z, remove_hits));
+  }
+};
+
+/// The loss, and what its backward pass needs of the N x K scores.
+struct SampledLossCall : SampledObjective {
   static constexpr const char* kName = "sampled::_sampled_loss";
   /// - The loss: a scalar, or [N] without a reduction.
   /// - row_weights [N]: its derivative by each row's loss, and 0 for a row that does not count.
@@ -15,17 +29,24 @@ struct SampledLossCall : Objective {
   /// - row_gradients [N, D]: the gradient of each row's loss by its input, or empty.
   using Result = std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor>;
 
-  Tensor samples;               ///< [G, K]
-  OptionalTensor sample_log_q;  ///< [G, K]
-  OptionalTensor target_log_q;  ///< [N, T]
-  OptionalTensor log_z;         ///< [N], in the input's dtype.
-  bool remove_hits = false;
   bool input_gradient = false;  ///< Autograd sets it.
 
-  auto fields() {
-    return std::tuple_cat(Objective::fields(),
-                          std::tie(samples, sample_log_q, target_log_q, log_z, remove_hits, input_gradient));
-  }
+  auto fields() { return std::tuple_cat(SampledObjective::fields(), std::tie(input_gradient)); }
+};
+
+/// The same loss with its gradients, a block of rows at a time, so that no scores are kept.
+struct BlockedLossCall : SampledObjective {
+  static constexpr const char* kName = "sampled::_blocked_loss";
+  /// The loss, the gradient of log_z [N] if there is one, and the results of _sampled_backward.
+  using Result = std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor, Tensor>;
+
+  OptionalTensor grad;  ///< None is 1.
+  std::array<bool, 3> wanted{};
+  int64_t layout = 0;
+
+  auto fields() { return std::tuple_cat(SampledObjective::fields(), std::tie(grad, wanted, layout)); }
+
+  GradientLayout gradient_layout() const { return static_cast<GradientLayout>(layout); }
 };
 
 /// Scatters coefficients, from any back end, to the table.
@@ -49,7 +70,6 @@ struct SampledBackwardCall : Operands {
   }
 
   GradientLayout gradient_layout() const { return static_cast<GradientLayout>(layout); }
-  int64_t padded_rows() const { return std::min(weight.size(0), slots.numel() + target.numel()); }
 };
 
 /// [N, K], with -infinity for an empty slot. T is 0.

@@ -1,6 +1,8 @@
 // What the calls of the losses and the exact ops share.
 #pragma once
 
+#include <ATen/core/Reduction.h>
+
 #include "core/checks.h"
 #include "core/dispatcher.h"
 #include "core/groups.h"
@@ -11,17 +13,26 @@ namespace sampled::ops {
 
 /// s(c) = input . weight[c] + bias[c].
 struct Operands {
-  Tensor input;  ///< [N, D] in float32 or float64, with the temperature and its half of the cosine applied.
+  /// [N, D], with the temperature and its half of the cosine applied. It has the type of the arithmetic,
+  /// but plain ATen also takes a half type, which spares a GPU two copies.
+  Tensor input;
   Tensor weight;
   OptionalTensor bias;  ///< Never a view of the user's, because a view cannot pass a sparse gradient back.
   bool cosine = false;  ///< Whether the kernel scales the table's rows to unit length.
   /// [N, T]. A row counts unless all its targets are ignored. With T = 0, every row does.
   Tensor target;
   int64_t ignore_index = 0;
-  /// What matrix products may round their operands to. They sum in the input's dtype.
+  /// What matrix products may round their operands to. They sum in the type of the arithmetic.
   at::ScalarType product_type = at::kFloat;
 
   auto fields() { return std::tie(input, weight, bias, cosine, target, ignore_index, product_type); }
+
+  at::ScalarType arithmetic() const { return weight.scalar_type() == at::kDouble ? at::kDouble : at::kFloat; }
+
+  /// The rows of a gradient in GradientLayout::kPadded.
+  int64_t padded_rows(const Tensor& slots) const {
+    return std::min(weight.size(0), slots.numel() + target.numel());
+  }
 
   void check_sizes(const char* op) const {
     check_size(op, "the number of classes", weight.size(0));
@@ -56,6 +67,13 @@ struct Objective : Scoring {
 
   auto fields() {
     return std::tuple_cat(Scoring::fields(), std::tie(rule, target_weight, spread, reduction, sparse));
+  }
+
+  /// Whether the gradients can be found before the incoming one is known. In float16 they would underflow,
+  /// since a loss is scaled only afterwards.
+  bool has_early_gradients() const {
+    return reduction != at::Reduction::None && product_type != at::kHalf &&
+           weight.scalar_type() != at::kHalf && input.scalar_type() != at::kHalf;
   }
 };
 

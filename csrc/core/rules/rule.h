@@ -46,7 +46,8 @@ struct Exponential {
   template <typename V>
   C10_HOST_DEVICE Sloped<V> penalty(const V& log_z, const V& spread) const {
     const V pressure = log_z * Math<V>::of(z_loss);
-    return {(spread + pressure) * log_z, spread + pressure + pressure};
+    const V factor = spread + pressure;
+    return {factor * log_z, factor + pressure};
   }
 };
 

@@ -17,12 +17,12 @@ struct SampledSoftmax : Exponential {
   template <typename V>
   C10_HOST_DEVICE TargetLoss<V> finish(const Target<V>& target) const {
     using M = Math<V>;
-    const V gap = target.shift - target.logit;
-    const V own = M::exp(-gap);
+    const V lag = target.logit - target.shift;
+    const V own = M::exp(lag);
     const V total = target.sum + own;
-    const V log_total = M::where(gap == M::of(0), M::log1p(target.sum), M::log(total));
+    const V log_total = M::where(lag == M::of(0), M::log1p(target.sum), M::log(total));
     const Sloped<V> extra = penalty<V>(target.shift + log_total, target.spread);
-    return {target.weight * (log_total + gap) + extra.value,
+    return {target.weight * (log_total - lag) + extra.value,
             (extra.slope * own - target.weight * target.sum) / total, (target.weight + extra.slope) / total};
   }
 };

@@ -3,6 +3,7 @@
 #include <ATen/ops/arange.h>
 #include <sampled/exact.h>
 
+#include "core/budget.h"
 #include "core/calls/exact.h"
 #include "ops/autograd.h"
 #include "ops/weighting.h"
@@ -11,21 +12,21 @@ namespace sampled {
 namespace ops {
 namespace {
 
+FullBackwardCall::Result dense_gradients(const Operands& call, std::array<bool, 3> wanted) {
+  const auto [input, weight, bias, classes] = empty_gradients(call, wanted);
+  return {input, weight, bias};
+}
+
 FullLossCall::Result full_loss_meta(const FullLossCall& call) {
-  const Tensor& input = call.input;
-  const c10::SymInt rows = input.sym_size(0);
-  return {call.reduction == at::Reduction::None ? input.new_empty_symint({rows}) : input.new_empty({}),
-          input.new_empty_symint({rows}),
-          input.new_empty_symint({rows, call.target.sym_size(1) + 2}),
-          {}};
+  const c10::SymInt rows = call.input.sym_size(0);
+  const auto [input, weight, bias] = dense_gradients(call, call.wanted);
+  return {empty_loss(call), call.input.new_empty_symint({rows}, call.arithmetic()),
+          call.input.new_empty_symint({rows, call.target.sym_size(1) + 2}, call.arithmetic()),
+          call.wanted == std::array<bool, 3>{} ? variable_list() : variable_list{input, weight, bias}};
 }
 
 FullBackwardCall::Result full_backward_meta(const FullBackwardCall& call) {
-  const auto like = [](bool wanted, const Tensor& tensor) {
-    return empty_if(wanted, tensor.sym_sizes(), tensor);
-  };
-  return {like(call.wanted[0], call.input), like(call.wanted[1], call.weight),
-          like(call.wanted[2], call.bias.value_or(call.weight))};
+  return dense_gradients(call, call.wanted);
 }
 
 TopkCall::Result topk_meta(const TopkCall& call) {
@@ -45,31 +46,37 @@ struct FullCrossEntropy : torch::autograd::Function<FullCrossEntropy> {
     keep_found(ctx, gradients);
     save_call(ctx, "full_cross_entropy", FullBackwardCall{call, call.spread, row_weights, factors});
     ctx->saved_data["sparse"] = call.sparse;
-    ctx->mark_non_differentiable({row_weights, factors});
-    return {loss, row_weights, factors};
+    variable_list results{row_weights, factors};
+    results.insert(results.end(), gradients.begin(), gradients.end());
+    ctx->mark_non_differentiable(results);
+    results.insert(results.begin(), loss);
+    return results;
   }
 
   static variable_list backward(AutogradContext* ctx, const variable_list& incoming) {
     return once_differentiable<FullBackwardCall>(ctx, incoming[0], 4, [&](FullBackwardCall& call) {
       call.wanted = wanted_gradients(ctx, call);
-      const variable_list found = take_found(ctx, call.grad);
-      const auto [input, weight, bias] =
-          found.empty() ? dispatch(call) : std::tuple(found[0], found[1], found[2]);
+      const variable_list found = take_found(ctx, incoming[0], [&](const Tensor& grad) {
+        call.grad = grad;
+        const auto [input, weight, bias] = dispatch(call);
+        return variable_list{input, weight, bias};
+      });
       const Tensor classes = ctx->saved_data["sparse"].toBool()
                                  ? at::arange(call.weight.sym_size(0), call.target.options().dtype(at::kLong))
                                  : Tensor();
-      return finish_gradients(call, call.wanted, {input, weight, bias}, classes, /*coalesced=*/true);
+      return finish_gradients(call, call.wanted, {found[0], found[1], found[2]}, classes, /*coalesced=*/true);
     });
   }
 };
 
 FullLossCall::Result full_loss_autograd(FullLossCall& call) {
-  if (at::GradMode::is_enabled() && call.reduction != at::Reduction::None &&
-      !at::areAnyTensorSubclassLike({call.input, call.weight})) {
+  // The CPU's kernel may decline, which a graph could not allow for.
+  if (at::GradMode::is_enabled() && call.has_early_gradients() &&
+      !(has_fused_kernels(call.input) && at::areAnyTensorSubclassLike({call.input, call.weight}))) {
     call.wanted = required_gradients(call);
   }
   const variable_list results = FullCrossEntropy::apply(call.input, call.weight, call.bias, call);
-  return {results[0], results[1], results[2], {}};
+  return {results[0], results[1], results[2], variable_list(results.begin() + 3, results.end())};
 }
 
 Tensor cross_entropy_op(const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
@@ -142,7 +149,8 @@ using at::Tensor;
 
 Tensor full_cross_entropy(const Tensor& input, const Tensor& weight, const Tensor& bias, const Tensor& target,
                           const FullCrossEntropyFuncOptions& options) {
-  const ops::Flattened batch("full_cross_entropy", input, weight, bias, target, op_settings(options));
+  const ops::Flattened batch("full_cross_entropy", input, weight, bias, target, op_settings(options),
+                             /*keeps_half=*/input.defined() && !has_fused_kernels(input));
   const ops::Weighting weighting("full_cross_entropy", batch, target, op_settings(options));
   const std::vector rule = losses::to_numbers(losses::ImportanceSampled{{options.z_loss()}});
   return weighting.finish(std::get<0>(ops::dispatch(ops::FullLossCall{weighting.objective(rule)})));

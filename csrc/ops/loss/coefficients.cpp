@@ -1,4 +1,5 @@
-// The private ops behind the sampled losses and scores: their schemas, Meta kernels and autograd.
+// The private ops that pass coefficients from the forward to the backward pass: their schemas, Meta kernels
+// and autograd.
 #include <ATen/TensorSubclassLikeUtils.h>
 
 #include <span>
@@ -15,27 +16,15 @@ SampledLossCall::Result sampled_loss_meta(const SampledLossCall& call) {
   const Tensor& input = call.input;
   const c10::SymInt rows = input.sym_size(0);
   return {
-      call.reduction == at::Reduction::None ? input.new_empty_symint({rows}) : input.new_empty({}),
-      input.new_empty_symint({rows}), input.new_empty_symint(call.samples.sym_sizes(), at::kLong),
+      empty_loss(call), input.new_empty_symint({rows}),
+      input.new_empty_symint(call.samples.sym_sizes(), at::kLong),
       input.new_empty_symint({rows, coefficient_width(call.samples.sym_size(1) + call.target.sym_size(1))}),
-      empty_if(call.input_gradient, input.sym_sizes(), input)};
+      call.input_gradient ? input.new_empty_symint(input.sym_sizes()) : input.new_empty({0})};
 }
 
 SampledBackwardCall::Result sampled_backward_meta(const SampledBackwardCall& call) {
-  TORCH_CHECK(call.gradient_layout() != GradientLayout::kSparse,
-              "_sampled_backward: the size of an unpadded sparse gradient depends on the data.");
-  const bool dense = call.gradient_layout() == GradientLayout::kDense;
-  const c10::SymInt all = call.weight.sym_size(0);
-  const c10::SymInt rows = dense ? all : all.min(call.slots.sym_numel() + call.target.sym_numel());
-  const auto gradient_of = [&](bool wanted, const Tensor& table) {
-    at::SymDimVector shape(table.sym_sizes());
-    shape[0] = rows;
-    return empty_if(wanted, shape, table);
-  };
-  return {empty_if(call.wanted[0], call.input.sym_sizes(), call.input),
-          gradient_of(call.wanted[1], call.weight),
-          gradient_of(call.wanted[2], call.bias.value_or(call.weight)),
-          call.slots.new_empty_symint({!dense && (call.wanted[1] || call.wanted[2]) ? rows : 0}, at::kLong)};
+  return empty_gradients(call, call.wanted, call.gradient_layout(),
+                         call.slots.sym_numel() + call.target.sym_numel());
 }
 
 Tensor sampled_scores_meta(const SampledScoresCall& call) {
@@ -52,11 +41,7 @@ bool any_row_counts(const Tensor& row_weights) {
   return std::ranges::any_of(bytes, [](char byte) { return byte != 0; });
 }
 
-/// A compiled graph needs a gradient of static size. Small gradients get that size in eager mode too: it
-/// costs next to nothing, spares a device a synchronisation, and gives tools that compare the two modes, such
-/// as opcheck, the very same tensor.
 GradientLayout sparse_layout(const SampledBackwardCall& call) {
-  constexpr int64_t kSmallGradient = 1 << 16;
   if (at::areAnyTensorSubclassLike({call.grad, call.coefficients})) {
     return GradientLayout::kPadded;
   }
@@ -65,8 +50,8 @@ GradientLayout sparse_layout(const SampledBackwardCall& call) {
     return any_row_counts(call.row_weights.contiguous()) &&
            (call.target.size(1) > 0 || call.slots.ge(0).any().item<bool>());
   };
-  const bool small = call.padded_rows() * call.weight.size(1) <= kSmallGradient;
-  return small && (!call.input.is_cpu() || occurs()) ? GradientLayout::kPadded : GradientLayout::kSparse;
+  return pads_cheaply(call, call.slots) && (!call.input.is_cpu() || occurs()) ? GradientLayout::kPadded
+                                                                              : GradientLayout::kSparse;
 }
 
 variable_list scatter(AutogradContext* ctx, SampledBackwardCall& call) {

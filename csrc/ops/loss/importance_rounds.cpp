@@ -6,7 +6,7 @@
 #include <ATen/TensorSubclassLikeUtils.h>
 #include <ATen/ops/arange.h>
 
-#include "ops/autograd.h"
+#include "ops/loss/early_gradients.h"
 #include "ops/sampling/draws.h"
 #include "ops/weighting.h"
 
@@ -16,62 +16,32 @@ namespace {
 constexpr const char* kRoundsOp = "ImportanceSampledLoss";
 
 RoundsLossCall::Result rounds_meta(const RoundsLossCall& call) {
-  TORCH_CHECK(!call.listed, "_growing_loss: the size of a sparse gradient depends on the data.");
-  const Tensor& input = call.input;
-  const auto like = [](bool wanted, const Tensor& tensor) {
-    return empty_if(wanted, tensor.sym_sizes(), tensor);
-  };
-  return {call.reduction == at::Reduction::None ? input.new_empty_symint({input.sym_size(0)})
-                                                : input.new_empty({}),
-          input.new_empty({}),
-          like(call.wanted[0], input),
-          like(call.wanted[1], call.weight),
-          like(call.wanted[2], call.bias.value_or(call.weight)),
-          call.order.new_empty({0})};
+  return std::tuple_cat(
+      std::tuple(empty_loss(call), call.input.new_empty({})),
+      empty_gradients(call, call.wanted, call.listed ? GradientLayout::kSparse : GradientLayout::kDense));
 }
 
-struct Rounds : torch::autograd::Function<Rounds> {
-  // The tensors before `call` repeat its own, so that autograd sees them.
-  static variable_list forward(AutogradContext* ctx, const Tensor& /*input*/, const Tensor& /*weight*/,
-                               const OptionalTensor& /*bias*/, const RoundsLossCall& call) {
-    const auto [loss, samples, input, weight, bias, classes] = dispatch_below_autograd(call);
-    save_call(ctx, kRoundsOp, call);
-    keep_found(ctx, call.reduction == at::Reduction::None ? variable_list()
-                                                          : variable_list{input, weight, bias, classes});
-    ctx->mark_non_differentiable({samples, input, weight, bias, classes});
-    return {loss, samples, input, weight, bias, classes};
-  }
+struct Rounds {
+  using Call = RoundsLossCall;
+  static constexpr bool kOwnResultIsGradient = false;
 
-  static variable_list backward(AutogradContext* ctx, const variable_list& incoming) {
-    return once_differentiable<RoundsLossCall>(ctx, incoming[0], 4, [&](RoundsLossCall& call) {
-      call.wanted = wanted_gradients(ctx, call);
-      variable_list found = take_found(ctx, *call.grad);
-      if (found.empty()) {
-        // The same draws run again: for a second pass, or because without a reduction each row's weight is
-        // known only now.
-        const auto [loss, samples, input, weight, bias, classes] = dispatch_below_autograd(call);
-        found = {input, weight, bias, classes};
-      }
-      const Tensor classes = call.listed   ? found[3]
-                             : call.sparse ? at::arange(call.weight.sym_size(0), found[3].options())
-                                           : Tensor();
-      return finish_gradients(call, call.wanted, {found[0], found[1], found[2]}, classes,
-                              /*coalesced=*/!call.listed);
-    });
+  static const char* name(const Call& /*call*/) { return kRoundsOp; }
+
+  static variable_list gradients(const Call& call, const variable_list& found) {
+    const Tensor classes = call.listed   ? found[4]
+                           : call.sparse ? at::arange(call.weight.sym_size(0), found[4].options())
+                                         : Tensor();
+    return finish_gradients(call, call.wanted, {found[1], found[2], found[3]}, classes,
+                            /*coalesced=*/!call.listed);
   }
 };
 
 RoundsLossCall::Result rounds_autograd(RoundsLossCall& call) {
-  const bool now = at::GradMode::is_enabled() && call.reduction != at::Reduction::None;
   const std::array needed = required_gradients(call);
-  for (size_t i = 0; i < needed.size(); ++i) {
-    call.wanted[i] |= now && needed[i];
-  }
   // A graph needs a gradient of static size, also when it runs: there it lists every class.
   call.listed |= call.sparse && at::GradMode::is_enabled() && (needed[1] || needed[2]) &&
                  !at::isTensorSubclassLike(call.input);
-  const variable_list results = Rounds::apply(call.input, call.weight, call.bias, call);
-  return {results[0], results[1], results[2], results[3], results[4], results[5]};
+  return EarlyGradients<Rounds>::call_with_autograd(call, std::nullopt);
 }
 
 std::tuple<Tensor, Tensor> importance_layer_op(

@@ -1,6 +1,7 @@
 // The public sampled losses: each chooses a rule, checks and flattens its arguments, and calls a private op.
 #include <sampled/losses.h>
 
+#include "core/budget.h"
 #include "core/calls/loss.h"
 #include "core/tensor_checks.h"
 #include "ops/weighting.h"
@@ -19,9 +20,23 @@ OptionalTensor log_z_by_row(const Flattened& batch, const Tensor& log_z) {
   TORCH_CHECK(by_row || log_z.sym_numel() == 1,
               "nce_loss: log_z must be a scalar or have the input's leading shape, ", batch.leading(),
               ", but its shape is ", log_z.sym_sizes(), ".");
-  return to_match(input, log_z)
+  return to_match(input, batch.scoring().arithmetic(), log_z)
       .reshape_symint({by_row ? input.sym_size(0) : 1})
       .expand_symint({input.sym_size(0)});
+}
+
+/// Whether the loss goes block by block in plain ATen: for groups that multiply on other devices, and on the
+/// CPU for scores too large to keep. Either way is right, so symbolic sizes are never guarded.
+bool goes_in_blocks(const SampledObjective& call) {
+  const c10::SymInt rows = call.input.sym_size(0);
+  if (has_fused_kernels(call.input)) {
+    const c10::SymInt bytes =
+        rows * call.samples.sym_size(1) * static_cast<int64_t>(c10::elementSize(call.arithmetic()));
+    return TORCH_STATICALLY_KNOWN_TRUE(bytes.sym_gt(cpu_kept_bytes.load())) &&
+           TORCH_STATICALLY_KNOWN_TRUE(rows.sym_ge(call.samples.sym_size(0) * Grouping::kFewestMultiplied));
+  }
+  return !TORCH_STATICALLY_KNOWN_TRUE(rows.sym_eq(call.samples.sym_size(0))) &&
+         !TORCH_STATICALLY_KNOWN_TRUE(rows.sym_lt(call.samples.sym_size(0) * Grouping::kFewestMultiplied));
 }
 
 Tensor sampled_loss(const losses::Rule& rule, const OpSettings& settings, const Tensor& input,
@@ -29,15 +44,23 @@ Tensor sampled_loss(const losses::Rule& rule, const OpSettings& settings, const 
                     const Tensor& sample_log_q = {}, const Tensor& target_log_q = {},
                     const Tensor& log_z = {}) {
   const char* op = losses::name_of(rule);
-  const Flattened batch(op, input, weight, bias, target, settings);
+  const Flattened batch(op, input, weight, bias, target, settings, /*keeps_half=*/true);
   const Weighting weighting(op, batch, target, settings);
   const Tensor slots = batch.samples(samples);
   const OptionalTensor log_q = batch.constants("sample_log_q", sample_log_q, "samples", samples, slots);
   const std::vector numbers = losses::to_numbers(rule);
-  return weighting.finish(std::get<0>(dispatch(
-      SampledLossCall{weighting.objective(numbers, slots, log_q), slots, log_q,
-                      batch.constants("target_log_q", target_log_q, "target", target, batch.scoring().target),
-                      log_z_by_row(batch, log_z), settings.remove_hits})));
+  SampledObjective call{
+      weighting.objective(numbers, slots, log_q),
+      slots,
+      log_q,
+      batch.constants("target_log_q", target_log_q, "target", target, batch.scoring().target),
+      log_z_by_row(batch, log_z),
+      settings.remove_hits};
+  if (goes_in_blocks(call)) {
+    return weighting.finish(std::get<0>(dispatch(BlockedLossCall{std::move(call)})));
+  }
+  call.input = call.input.to(call.arithmetic());
+  return weighting.finish(std::get<0>(dispatch(SampledLossCall{std::move(call)})));
 }
 
 // The ops gather their keywords for the functions at the end of this file.

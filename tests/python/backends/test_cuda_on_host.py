@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from other_kernels import cuda_on_host, half_products
-from reference import assert_matches_formula, make_problem, ours, value_and_gradients
+from reference import assert_matches_formula, make_problem, ours
 
 BUGS = {"a missing barrier": 1, "a wrong shuffle": 2, "a failed launch": 3}
 # ATen ops that launch nothing, unless through the ops that they call.
@@ -16,7 +16,6 @@ FREE = """alias as_strided contiguous detach empty empty_like empty_strided expa
 new_empty ones_like reshape resize_ resolve_conj select slice squeeze t to transpose unsqueeze view _reshape_alias
 _to_copy _unsafe_view clone sparse_coo_tensor _sparse_coo_tensor_unsafe _sparse_coo_tensor_with_dims_and_tensors
 _coalesced_"""
-PRODUCTS = {"aten::bmm", "aten::baddbmm", "aten::mm", "aten::addmm"}
 
 
 @pytest.fixture(autouse=True)
@@ -44,46 +43,24 @@ def work_of(name, p):
     return launches.value, [event for event in profile.events() if works(event) and not is_inside_work(event)]
 
 
-def problem(groups, dtype=torch.bfloat16, **options):
-    """N = K = 8,192 and D = 1,024, with every size divided by 16. The host's panels are as much smaller."""
-    samples = 512 if groups > 1 else 520  # With 512 the sparse gradient would be small enough to pad, without a wait.
-    p = make_problem(512, 64, 3000, groups, samples, **options).to(dtype=dtype)
+def problem(groups, **options):
+    p = make_problem(128, 64, 3000, groups, 20, **options).to(dtype=torch.bfloat16)
     for leaf in (p.input, p.weight, p.bias):
         leaf.requires_grad_()
     return p
 
 
-@pytest.mark.parametrize("groups", [1, 64])
 @pytest.mark.parametrize("sparse", [False, True])
-def test_a_large_step_makes_few_launches_and_waits_only_for_a_sparse_size(groups, sparse):
-    launches, calls = work_of("sampled_softmax_loss", problem(groups, sparse=sparse))
+def test_a_step_on_rows_makes_few_launches_and_waits_only_for_a_sparse_size(sparse):
+    launches, calls = work_of("sampled_softmax_loss", problem(128, sparse=sparse))
     names = [call.name for call in calls]
     waits = names.count("aten::_local_scalar_dense") + names.count("aten::nonzero")
     assert waits == sparse
     assert 10 < launches + len(names) - waits < 40, (launches, names)
 
 
-@pytest.mark.parametrize("name", ["sampled_softmax_loss", "nce_loss", "full_cross_entropy"])
-@pytest.mark.parametrize("how", ["bfloat16", "float16", "autocast", "float32"])
-def test_products_take_the_half_type(name, how):
-    p = problem(4, getattr(torch, how, torch.float32) if how != "autocast" else torch.float32)
-    with torch.autocast("cpu", torch.bfloat16, enabled=how == "autocast"):
-        _, calls = work_of(name, p)
-    products = [call for call in calls if call.name in PRODUCTS]
-    expected = {"float16": "c10::Half", "float32": "float"}.get(how, "c10::BFloat16")
-    assert len(products) >= 3
-    assert {dtype for call in products for dtype in call.input_dtypes[:2]} == {expected}
-
-
-@pytest.mark.parametrize("name", ["sampled_softmax_loss", "nce_loss", "full_cross_entropy"])
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-def test_half_products_are_near_the_float32_ones(name, dtype):
-    p = make_problem(70, 37, 300, 3, 50).to(dtype=dtype)
-    with half_products():
-        actual = value_and_gradients(ours, name, p)
-    expected = value_and_gradients(ours, name, p.to(dtype=torch.float32))
-    for key, right in expected.items():
-        assert (actual[key] - right).norm() < 0.01 * right.norm(), key
+def test_groups_that_multiply_are_left_to_aten():
+    assert work_of("sampled_softmax_loss", problem(16))[0] == 0
 
 
 @pytest.mark.parametrize("bug", BUGS)

@@ -1,7 +1,10 @@
-"""Layers, optimizers, compile and graph capture on each device. Without a GPU, only their CPU halves run."""
+"""Layers, optimizers, compile and graph capture on a GPU, and what can be told of them without one."""
+
+import contextlib
 
 import pytest
 import torch
+from other_kernels import PORTABLE, on_the_cpu
 from zoo import KINDS, LAYERS, make_batch, make_layer
 
 import torch_sampled as ts
@@ -15,7 +18,7 @@ def batch_on(device):
 
 @pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.parametrize(("optimizer", "sparse"), [(ts.optim.LazyAdam, True), (ts.optim.LazyAdagrad, False)])
-def test_a_layer_trains_as_on_the_cpu(name, optimizer, sparse, device):
+def test_a_layer_trains_with_the_kernels_of_other_devices_as_on_the_cpu(name, optimizer, sparse, device):
     def train(device):
         torch.manual_seed(0)
         layer = make_layer(name, sparse=sparse).to(device)
@@ -31,7 +34,9 @@ def test_a_layer_trains_as_on_the_cpu(name, optimizer, sparse, device):
         assert (layer.weight - before).abs().max() > 0.01
         return layer.log_prob(input)
 
-    torch.testing.assert_close(train(device), train("cpu"), rtol=1e-3, atol=1e-3, check_device=False)
+    with on_the_cpu(PORTABLE) if device.type == "cpu" else contextlib.nullcontext():
+        actual = train(device)
+    torch.testing.assert_close(actual, train("cpu"), rtol=1e-3, atol=1e-3, check_device=False)
 
 
 @needs_gpu

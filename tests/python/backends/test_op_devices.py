@@ -5,7 +5,7 @@ import math
 
 import pytest
 import torch
-from other_kernels import PORTABLE, on_the_cpu, ops_with_kernel
+from other_kernels import CPU, PORTABLE, on_the_cpu, ops_with_kernel
 from reference import (
     IGNORE,
     LOSSES,
@@ -20,7 +20,7 @@ from reference import (
 import torch_sampled as ts
 
 ops = torch.ops.sampled
-FUSED = {op: torch.library.get_kernel(op, "CPU") for op in ops_with_kernel(PORTABLE)}
+FUSED = {op: torch.library.get_kernel(op, "CPU") for op in ops_with_kernel(PORTABLE) & ops_with_kernel(CPU)}
 
 
 def fused(op, *arguments):
@@ -60,8 +60,6 @@ def test_only_the_other_kernels_multiply_through_aten_and_they_do_so_in_chunks(n
         assert products() == 0
         with on_the_cpu(PORTABLE):
             assert products() > 4
-    elif pytestconfig.option.cuda_on_host and name in SAMPLED:
-        assert products() == 1  # One panel holds this draw.
     else:
         assert products() > 4
 
