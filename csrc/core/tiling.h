@@ -13,12 +13,14 @@ namespace sampled {
 /// The least mass of a class. Classes of probability 0 thus share the slots that the others cannot fill.
 inline constexpr double kLeastMass = 1e-100;
 
-/// An inclusion probability under this comes from that mass alone, and counts as 0.
-inline constexpr double kLeastInclusion = 1e-50;
-
-/// Covering every class may take at most two thirds of the slots. Otherwise there is no floor.
+/// The least inclusion probability. Without one, classes that the proposal misses are never pushed down, and
+/// end with much of a model's probability. It spreads a quarter of the slots evenly where the groups have
+/// few, and a share that rises to two thirds, where that gives every class a group.
 inline double inclusion_floor(int64_t num_classes, int64_t num_samples, int64_t groups) {
-  return groups > 1 && 3 * num_classes <= 2 * num_samples * groups ? 1 / static_cast<double>(groups) : 0;
+  const double even = static_cast<double>(num_samples) / static_cast<double>(num_classes);
+  const double cover = even * static_cast<double>(groups) * 2 / 3;
+  return cover >= 1 ? 1 / static_cast<double>(groups)
+                    : even * (1.0 / 4 + (2.0 / 3 - 1.0 / 4) * cover * cover);
 }
 
 /// What the terms min(1, scale q) sum to.

@@ -1,12 +1,14 @@
 // What tells the four layers apart.
 #include <sampled/layers.h>
 #include <sampled/losses.h>
+#include <sampled/samplers.h>
 
 #include <atomic>
 
 #include "nn/support.h"
 #include "ops/loss/importance_rounds.h"
 #include "ops/sampling/draws.h"
+#include "ops/sampling/proposals.h"
 
 namespace sampled {
 
@@ -22,6 +24,11 @@ SampledSoftmaxLossImpl::SampledSoftmaxLossImpl(const SampledSoftmaxLossOptions& 
 void SampledSoftmaxLossImpl::check_sampler(const Sampler& sampler) const {
   require(name(), settings().group_size != 1 || !sampler->in_batch(), "group_size",
           "above 1 for in-batch samples", 1);
+  if (!correct_target_ && sampler->as<TiledSamplerImpl>() == nullptr && !weight().is_meta()) {
+    sampler.ptr()->to(weight().device());
+    proposals::warn_if_starved(
+        sampler->log_prob(at::arange(sampler->num_classes(), weight().options().dtype(at::kLong))));
+  }
 }
 
 Tensor SampledSoftmaxLossImpl::loss(const Tensor& input, const Tensor& target, const Candidates& candidates,

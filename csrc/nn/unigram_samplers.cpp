@@ -105,8 +105,9 @@ Tensor LearnedUnigramSamplerImpl::compute_log_prob(const Tensor& classes, const 
   return proposals::tree_log_prob(tables()[0], classes);
 }
 
-TiledSamplerImpl::TiledSamplerImpl(const Sampler& proposal)
-    : CloneableSampler("TiledSampler", proposal->num_classes()) {
+TiledSamplerImpl::TiledSamplerImpl(const Sampler& proposal, int64_t nearby)
+    : CloneableSampler("TiledSampler", proposal->num_classes()), nearby_(nearby) {
+  require(name(), nearby >= 0 && nearby <= kMaxSize, "nearby", c10::str("from 0 to ", kMaxSize), nearby);
   require(name(), !proposal->conditional() && !proposal->in_batch(), "proposal",
           "neither conditional nor in-batch", proposal->name());
   register_module("proposal", proposal.ptr());
@@ -122,8 +123,15 @@ bool TiledSamplerImpl::needs_weights() const {
 }
 
 Candidates TiledSamplerImpl::draw(const SampleRequest& request) const {
-  return ops::sample_tiled(request.target, ranking(request.target.device()), request.num_samples,
-                           request.options);
+  Candidates drawn = ops::sample_tiled(request.target, ranking(request.target.device()), request.num_samples,
+                                       request.options);
+  if (nearby_ > 0) {
+    std::tie(drawn.samples, drawn.sample_log_q) =
+        ops::with_nearby(drawn.samples, drawn.sample_log_q, nn::Request(request).target_rows(), nearby_,
+                         request.options.ignore_index());
+    drawn.target_log_q.zero_();
+  }
+  return drawn;
 }
 
 Tensor TiledSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor& /*context*/) const {

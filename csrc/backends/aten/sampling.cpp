@@ -104,8 +104,7 @@ DrawRequest::Result draw_tiled(const ops::TiledDrawCall& call) {
   const Tensor samples =
       call.order.take(at::searchsorted(starts, points, /*out_int32=*/false, /*right=*/true) - 1);
   const auto log_q = [&](const Tensor& classes) {
-    const Tensor inclusion = floor + (1 - floor) * (scale * call.masses.take(classes)).clamp_max(1);
-    return inclusion.masked_fill(inclusion < kLeastInclusion, 0).log();
+    return (floor + (1 - floor) * (scale * call.masses.take(classes)).clamp_max(1)).log();
   };
   const Tensor ignored = target.eq(call.ignore_index);
   return {samples, log_q(samples), log_q(target.masked_fill(ignored, 0)).masked_fill(ignored, 0)};

@@ -31,8 +31,7 @@ class Tiling {
   }
 
   double log_inclusion(int64_t c) const {
-    const double inclusion = floor_ + (1 - floor_) * std::min(scale_ * masses_[c], 1.0);
-    return inclusion < kLeastInclusion ? -HUGE_VAL : std::log(inclusion);
+    return std::log(floor_ + (1 - floor_) * std::min(scale_ * masses_[c], 1.0));
   }
 
   void fill(double offset, std::span<int64_t> samples, double* log_q) const {

@@ -81,19 +81,26 @@ class SAMPLED_API LearnedUnigramSamplerImpl : public CloneableSampler<LearnedUni
 TORCH_MODULE(LearnedUnigramSampler);
 
 /// Draws K different classes a group from the q of another sampler, with exact inclusion probabilities. The
-/// likeliest classes are in every group. If groups x K is at least 1.5 V, the groups share out the others so
-/// that each is in some group. With K >= V, every group holds every class.
+/// likeliest classes are in every group. At least a quarter of the slots go evenly to all classes, so that
+/// none is forgotten. If groups x K is at least 1.5 V, each class is in some group. With K >= V, every group
+/// holds every class.
 class SAMPLED_API TiledSamplerImpl : public CloneableSampler<TiledSamplerImpl> {
  public:
-  /// `proposal` must be neither conditional nor in-batch.
-  explicit TiledSamplerImpl(const Sampler& proposal);
+  /// `proposal` must be neither conditional nor in-batch. With `nearby`, a group also always scores the
+  /// targets of that many rows around it, in slots of their own, and no target is corrected. That suits text,
+  /// where a model expects the words that it has just seen. Only sampled softmax can use it.
+  explicit TiledSamplerImpl(const Sampler& proposal, int64_t nearby = 0);
 
+  bool in_batch() const override { return nearby_ > 0; }
   void update(const UpdateRequest& request) override;
   bool needs_weights() const override;
 
  protected:
   Candidates draw(const SampleRequest& request) const override;
   at::Tensor compute_log_prob(const at::Tensor& classes, const at::Tensor& context) const override;
+
+ private:
+  int64_t nearby_;
 };
 TORCH_MODULE(TiledSampler);
 

@@ -64,6 +64,19 @@ void warn_if_never_updated(const Tensor& counts) {
   }
 }
 
+void warn_if_starved(const Tensor& log_probs) {
+  if (log_probs.is_meta() || at::isTensorSubclassLike(log_probs)) {
+    return;
+  }
+  const auto size = static_cast<double>(log_probs.numel());
+  if (const double share = log_probs.lt(-std::log(50 * size)).sum().item<double>() / size; share > 0.1) {
+    TORCH_WARN(
+        "SampledSoftmaxLoss: the sampler almost never draws ", std::lround(100 * share),
+        "% of the classes. With correct_target=False nothing then lowers their scores, and the model can be "
+        "far worse than its loss says. Wrap the sampler in a TiledSampler, or leave correct_target on.");
+  }
+}
+
 Tensor count_tree(const Tensor& counts, const Tensor& scale, double power, double smoothing, double decay) {
   constexpr const char* kOp = "LearnedUnigramSampler";
   require(kOp, power >= 0 && power <= 4, "power", "from 0 to 4", power);
@@ -124,14 +137,20 @@ std::tuple<Tensor, Tensor, Tensor> weighted_pairs(const Tensor& target, const st
                   target.sizes().slice(0, weights.dim() - 1) == weights.sizes().slice(0, weights.dim() - 1),
               "update: weights must be [..., K] for target [...] and samples [G, K], but their shapes are ",
               weights.sizes(), ", ", target.sizes(), " and ", samples.sizes(), ".");
-  const Tensor amounts = weights.detach().reshape({-1, samples.size(1)}).to(at::kDouble);
+  Tensor amounts = weights.detach().reshape({-1, samples.size(1)});
   const int64_t rows = amounts.size(0);
-  const int64_t divisor = std::max<int64_t>(rows, 1);
-  const Tensor classes = aten::by_row(samples, rows);
-  const Tensor spare =
-      (target == ignore_index).reshape({rows, target.numel() / divisor}).all(1, /*keepdim=*/true) |
-      (classes == -1);
-  const Tensor kept = amounts.masked_fill(spare, 0).flatten();
+  const Tensor ignored = (target == ignore_index)
+                             .reshape({rows, target.numel() / std::max<int64_t>(rows, 1)})
+                             .all(1, /*keepdim=*/true);
+  const bool by_group = !context.has_value() && rows > samples.size(0);
+  const Tensor classes = by_group ? samples : aten::by_row(samples, rows);
+  const Tensor spare = by_group ? classes == -1 : ignored | (classes == -1);
+  amounts = amounts.to(c10::promoteTypes(amounts.scalar_type(), at::kFloat)).masked_fill(ignored, 0);
+  if (by_group) {
+    amounts = amounts.new_zeros(samples.sizes())
+                  .index_add_(0, aten::by_row(at::arange(samples.size(0), samples.options()), rows), amounts);
+  }
+  const Tensor kept = amounts.to(at::kDouble).masked_fill(spare, 0).flatten();
   TORCH_CHECK_VALUE(rows == 0 || (kept.min().item<double>() >= 0 && std::isfinite(kept.sum().item<double>())),
                     "update: weights must be finite and at least 0.");
   const Tensor contexts =
@@ -149,6 +168,7 @@ TORCH_LIBRARY_FRAGMENT(sampled, m) {
   m.def("_log_uniform_log_prob(Tensor classes, SymInt num_classes) -> Tensor", &log_uniform_log_prob);
   m.def("_watch_order(Tensor target, int num_classes, int ignore_index, int wanted) -> int", &watch_order);
   m.def("_warn_if_never_updated(Tensor counts) -> ()", &warn_if_never_updated);
+  m.def("_warn_if_starved(Tensor log_probs) -> ()", &warn_if_starved);
   m.def("_count_tree(Tensor counts, Tensor scale, float power, float smoothing, float decay) -> Tensor", &count_tree);
   m.def("_learn_counts(Tensor(a!) counts, Tensor(b!) scale, Tensor(c!) sums, Tensor classes, Tensor amounts, float power, float smoothing, float decay) -> ()", &learn_counts);
   m.def("_set_leaves(Tensor(a!) sums, Tensor classes, Tensor masses) -> ()");

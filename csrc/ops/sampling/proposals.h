@@ -23,6 +23,10 @@ at::Tensor log_uniform_log_prob(const at::Tensor& classes, c10::SymInt num_class
 /// Warns if a LearnedUnigramSampler's counts, which an InBatchSampler has drawn with, are all 0.
 void warn_if_never_updated(const at::Tensor& counts);
 
+/// Warns if log q [V] gives over a tenth of the classes under a fiftieth of an even share, for a loss whose
+/// target is not corrected.
+void warn_if_starved(const at::Tensor& log_probs);
+
 // Counts that decay. Rather than shrink all counts, an update raises `scale`: the true counts are counts /
 // scale. Their tree is a TreeDistribution with q(c) ~ count^power + smoothing.
 
@@ -37,7 +41,8 @@ void learn_counts(const at::Tensor& counts, const at::Tensor& scale, const at::T
 at::Tensor tree_log_prob(const at::Tensor& sums, const at::Tensor& classes);
 
 /// The (context, class, weight) of each pair of a row and one of its samples, as three vectors. One that does
-/// not count has (-1, 0, 0). The context is the row's latest token, and without one that vector is empty.
+/// not count has (-1, 0, 0). The context is the row's latest token, and without one that vector is empty, and
+/// the rows of a group are summed.
 /// target [...] or [..., T], samples [G, K], weights [..., K].
 std::tuple<at::Tensor, at::Tensor, at::Tensor> weighted_pairs(const at::Tensor& target,
                                                               const std::optional<at::Tensor>& context,

@@ -198,12 +198,22 @@ def test_a_model_that_release_0_2_patched_and_pickled_still_trains(which):
     assert model(tokens, tokens)[1].shape == (40, 60)
 
 
-def test_the_counts_are_learned_and_follow_a_table_that_grows():
-    model, tokens = hf.patch(make_model("llama"), num_samples=3), torch.full((4, 9), V + 1)
-    model(**make_batch())
+@pytest.mark.parametrize("name", ["gemma2", "cohere", "phi"])
+def test_the_proposal_is_the_models_prediction_and_follows_a_table_that_grows(name):
+    model, tokens = hf.patch(make_model(name), num_samples=3), torch.randint(V, (3, 9))
+    model(tokens, labels=tokens)
+    expected = model(tokens).logits[:, :-1].softmax(2).sum((0, 1)).double()
+    torch.testing.assert_close(model.forward.loss.state_dict()["predicted"], expected, rtol=1e-4, atol=1e-6)
     model.resize_token_embeddings(V + 2, mean_resizing=False)
     model(tokens, labels=tokens)
-    assert model.forward.loss.state_dict()["counts"][V:].tolist() == [0, 4 * 8]
+    assert model.forward.loss.state_dict()["predicted"][V:].gt(0).tolist() == [True, True]
+
+
+def test_a_step_that_overflows_leaves_the_proposal_usable():
+    model, batch = hf.patch(make_model("llama"), num_samples=20), make_batch()
+    embeddings = model.get_input_embeddings()(batch["input_ids"])
+    assert model(inputs_embeds=embeddings * torch.nan, labels=batch["labels"]).loss.isnan()
+    assert model(**batch).loss.isfinite()
 
 
 @pytest.mark.slow

@@ -11,7 +11,9 @@ from torch import Tensor, nn
 from torch_sampled import functional as sampled
 from torch_sampled._checks import require
 from torch_sampled._layers.base import Operands, SampledLoss
+from torch_sampled._ops import ops
 from torch_sampled._samplers.base import Sampler
+from torch_sampled._samplers.tiled import TiledSampler
 from torch_sampled.functional._sampling import Candidates
 
 
@@ -109,6 +111,15 @@ class SampledSoftmaxLoss(SoftmaxLoss):
         self._set_softmax_options(softcap, label_smoothing, z_loss, class_weight)
         self.remove_hits, self.correct_target = remove_hits, correct_target
         self.reset_parameters()
+        self._warn_if_starved()
+
+    def resize(self, sampler: Sampler) -> None:
+        super().resize(sampler)
+        self._warn_if_starved()
+
+    def _warn_if_starved(self) -> None:
+        if not (self.correct_target or isinstance(self.sampler, TiledSampler) or self.weight.is_meta):
+            ops._warn_if_starved(self._log_q())
 
     def _check_in_batch(self, sampler: Sampler) -> None:
         require(self, self.group_size != 1, "group_size", "above 1 for in-batch samples", self.group_size)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_sampled._checks import require
@@ -14,17 +15,28 @@ from torch_sampled.functional._sampling import Candidates
 class TiledSampler(Sampler):
     """Draws K different classes a group from the q of ``proposal``, with exact inclusion probabilities.
 
-    The likeliest classes are in every group. If groups x K is at least 1.5 V, the groups share out the others so that
-    each is in some group, and gets a gradient in every step. With K >= V, every group holds every class.
+    The likeliest classes are in every group. At least a quarter of the slots go evenly to all classes, so that none is
+    forgotten. If groups x K is at least 1.5 V, each class is in some group, and gets a gradient in every step. With
+    K >= V, every group holds every class.
+
+    Args:
+        proposal: a sampler that is the same for all rows. An :class:`AdaptiveSampler` makes the draw follow the model.
+        nearby: a group also always scores the targets of this many rows around it, in slots of their own, and no
+            target is corrected. That suits text, where a model expects the words that it has just seen. Only
+            :class:`SampledSoftmaxLoss` can use it.
     """
 
-    def __init__(self, proposal: Sampler) -> None:
+    nearby = 0  # Also for the samplers that version 0.2 pickled.
+
+    def __init__(self, proposal: Sampler, nearby: int = 0) -> None:
         kind = type(proposal).__name__
         require(self, isinstance(proposal, Sampler), "proposal", "a sampler, such as UnigramSampler(counts)", kind)
         require(
             self, not (proposal.conditional or proposal.in_batch), "proposal", "neither conditional nor in-batch", kind
         )
+        require(self, isinstance(nearby, int) and nearby >= 0, "nearby", "an integer of at least 0", nearby)
         super().__init__(proposal.num_classes)
+        self.nearby, self.in_batch = nearby, nearby > 0
         self.proposal, self.needs_weights = proposal, proposal.needs_weights
         rank(self, self._device())
 
@@ -34,7 +46,11 @@ class TiledSampler(Sampler):
 
     def _draw(self, request: Request) -> Candidates:
         rank(self, request.target.device)
-        return request.call(ops._sample_tiled, *self._ranking)._replace(unique=True)
+        *drawn, target_log_q, _ = request.call(ops._sample_tiled, *self._ranking)
+        if self.nearby:
+            drawn = ops._with_nearby(*drawn, request.target_rows(), self.nearby, request.ignore_index)
+            target_log_q = torch.zeros_like(target_log_q)
+        return Candidates(drawn[0], drawn[1], target_log_q, unique=True)
 
     def _log_prob(self, classes: Tensor, context: Tensor | None) -> Tensor:
         return self.proposal.log_prob(classes)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torch_sampled import functional as sampled
@@ -15,21 +17,22 @@ from torch_sampled._process import default_stream
 from torch_sampled._samplers.base import as_counts
 from torch_sampled.hf._logits import Logits
 
-# With an eighth of the classes for each, this many groups cover them all. More would only gather and scatter more.
-_GROUPS = 16
-_FEWEST_SAMPLES = 1024
+_GROUPS = 16  # More would only gather and scatter more.
 _FEWEST_ROWS = 8 * _GROUPS  # Smaller groups do not multiply, and cost more than the exact loss.
-_POWER, _SMOOTHING = 0.75, 1e-3
+_NEIGHBOURS = 128  # The labels beside a group's own that it always scores. A model expects what it has just seen.
+# The proposal is a running mean of the exact predictions for a few rows of each batch. It does as well as one of all
+# rows that is estimated from their samples, and needs no backward pass.
+_PROBED_ROWS, _DECAY, _POWER = 32, 0.98, 0.75
 
 
 class HeadLoss:
-    """Sampled softmax on a tiled draw, whose target is uncorrected so that the loss reads as the model's own.
+    """Sampled softmax on a tiled draw that follows the model. The target is uncorrected, so it reads as its own loss.
 
     Pickles of patched models hold this class, so an attribute that a release adds needs a default here.
     """
 
     steps_left: int | None = None  # The optimizer's steps still to come, with this one, where a trainer tells.
-    tables: list[Tensor] | None = None  # Of the tiled draw, while the counts stay as they are.
+    predicted: Tensor | None = None  # The decayed sum of the predictions for each class.
 
     def __init__(
         self,
@@ -57,12 +60,11 @@ class HeadLoss:
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of what this process has learned, as tensors and numbers."""
-        return {"counts": self.counts.clone()} if self.learns else {}
+        return {} if self.predicted is None else {"predicted": self.predicted.clone()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Takes what it can use: the state may come from other options, or from an earlier release."""
-        if self.learns and "counts" in state:
-            self.counts, self.tables = state["counts"].clone(), None
+        self.predicted = state.get("predicted")
 
     @staticmethod
     def evaluate(*args: Any, **kwargs: Any) -> Tensor:
@@ -101,34 +103,52 @@ class HeadLoss:
         if dtype == torch.float64:
             hidden, bias = hidden.double(), None if bias is None else bias.double()
 
-        drawn = self._draw(labels, len(weight))
+        drawn = self._draw(replace(logits, hidden=hidden, bias=bias, cap=softcap), labels)
         if drawn is None:
             loss = sampled.full_cross_entropy(hidden, weight, bias, labels, **options)
         else:
             loss = sampled.sampled_softmax_loss(hidden, weight, bias, labels, *drawn, remove_hits=True, **options)
         return loss.new_zeros(len(target)).index_copy(0, rows, loss) if reduction == "none" else loss
 
-    def _draw(self, labels: Tensor, num_classes: int) -> tuple[Tensor, Tensor] | None:
+    @torch.no_grad()
+    def _draw(self, logits: Logits, labels: Tensor) -> tuple[Tensor, Tensor] | None:
         """Each group's samples and their log q, or None to score every class.
 
-        Each process counts its own labels: a draw is right for any counts, so ranks need not agree.
+        Each process has a proposal of its own: a draw is right for any, so ranks need not agree.
         """
-        size = self.num_samples or max(num_classes // 8, _FEWEST_SAMPLES)
-        if self.exact or size >= num_classes:
+        num_classes = len(logits.weight)
+        size = self.num_samples or _default_samples(num_classes)
+        if self.exact or size >= num_classes or (self.num_samples is None and len(labels) < _FEWEST_ROWS):
             return None
-        if self.learns or len(self.counts) != num_classes or self.counts.device != labels.device:
-            # Tables are often longer than the tokenizer, and can grow.
-            self.counts = torch.nn.functional.pad(self.counts.to(labels.device), (0, num_classes - len(self.counts)))
-            self.tables = None
-        if self.learns:  # bincount would read the largest label back.
-            classes = ops._checked_classes(labels, num_classes, "labels")
-            self.counts.index_add_(0, classes, self.counts.new_ones(len(labels)))
-        if self.num_samples is None and len(labels) < _FEWEST_ROWS:
-            return None
-        if self.tables is None:
-            self.tables = ops._tiling_tables((_POWER * (self.counts + _SMOOTHING).log()).log_softmax(0))
+        mass = self._predict(logits)
+        if not self.learns:
+            self.counts = _fitted(self.counts, mass)
+            mass = F.normalize(mass, 1, 0) + F.normalize(self.counts, 1, 0)
+        tables = ops._tiling_tables((_POWER * mass.clamp(min=1e-30).log()).log_softmax(0))
         groups = min(_GROUPS, max(len(labels), 1))
-        samples, log_q, _ = ops._sample_tiled(
-            labels, *self.tables, size, groups=groups, unique=True, stream=default_stream()
-        )
-        return samples, log_q
+        samples, log_q, _ = ops._sample_tiled(labels, *tables, size, groups=groups, stream=default_stream())
+        nearby = min(len(labels) // groups + _NEIGHBOURS, size // 4)
+        return ops._with_nearby(samples, log_q, labels[:, None], nearby, -1) if nearby else (samples, log_q)
+
+    def _predict(self, logits: Logits) -> Tensor:
+        """Adds a batch to ``predicted``, and returns that in float64."""
+        step = max(len(logits.hidden) // _PROBED_ROWS, 1)
+        # A model predicts little from the start of a text, so the probes avoid round positions.
+        rows, weight = logits.hidden[step // 3 :: step][:_PROBED_ROWS], logits.weight
+        with torch.autocast(weight.device.type, enabled=False):  # It would copy the table.
+            scores = F.linear(rows.to(weight.dtype), weight).float().mul_(logits.scale)
+        scores = scores if logits.bias is None else scores.add_(logits.bias)
+        scores = scores if logits.cap is None else scores.div_(logits.cap).tanh_().mul_(logits.cap)
+        mass = scores.softmax(1).sum(0).nan_to_num_(0).double()  # A step that overflows is skipped, and must not last.
+        self.predicted = mass if self.predicted is None else mass.add_(_fitted(self.predicted, mass), alpha=_DECAY)
+        return self.predicted
+
+
+def _default_samples(num_classes: int) -> int:
+    """Quality follows the number of samples more than their share: distilgpt2 needs about 3,000."""
+    return max(num_classes // 32, min(num_classes // 8, 3072), 1024)
+
+
+def _fitted(values: Tensor, like: Tensor) -> Tensor:
+    """Tables are often longer than the tokenizer, and can grow."""
+    return F.pad(values.to(like.device), (0, len(like) - len(values)))
