@@ -82,6 +82,14 @@ lint: .venv/lint-installed build/build.ninja
 	$(BIN)/python scripts/includes.py build
 	$(BIN)/python scripts/tidy.py build
 
+# The site, in build/docs. A warning fails it, and so does a broken link within the project.
+.PHONY: docs
+docs: package .venv/docs-installed
+	scripts/system-packages doxygen
+	rm -rf build/docs build/doxygen && mkdir -p build/doxygen
+	doxygen docs/Doxyfile
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs . build/docs
+
 format: .venv/lint-installed
 	$(BIN)/clang-format -i $(CXX_SOURCES)
 	$(BIN)/ruff format
@@ -141,7 +149,7 @@ clean:
 	echo $(CURDIR)/torch_ext > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/torch_sampled.pth"
 	touch $@
 
-.venv/lint-installed: requirements-lint.txt | .venv/installed
+.venv/lint-installed .venv/docs-installed: .venv/%-installed: requirements-%.txt | .venv/installed
 	$(BIN)/python -m pip install -r $<
 	touch $@
 

@@ -48,6 +48,7 @@ def train(
 ) -> tuple[list[float], list[float]]:
     """Returns the seconds of training so far, and the exact perplexity, at the start and at eight points."""
     optimizer = ts.optim.LazyAdam(model.parameters(), lr=5e-3)
+    batches = torch.Generator().manual_seed(0)  # Both models see the same text, whatever the sampler draws.
     times, perplexities = [], []
     spent, taken = 0.0, 0
     for point in range(9):
@@ -55,7 +56,7 @@ def train(
         start = time.perf_counter() - spent
         while max(spent / seconds, taken / steps) < point / 8:
             optimizer.zero_grad()
-            model(text[torch.randint(len(text), (BATCH,))]).backward()
+            model(text[torch.randint(len(text), (BATCH,), generator=batches)]).backward()
             optimizer.step()
             spent, taken = time.perf_counter() - start, taken + 1
         with torch.no_grad():

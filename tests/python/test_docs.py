@@ -1,5 +1,7 @@
-"""The code in the README and the docs runs."""
+"""The code in the README, the docs and the docstrings runs."""
 
+import ast
+import doctest
 import re
 import shutil
 import sys
@@ -10,7 +12,6 @@ import torch
 from programs import ROOT, assert_snippet_trained, run, snippets
 
 import torch_sampled as ts
-import torch_sampled.distributed
 
 
 def test_the_python_snippet_trains(capsys):
@@ -28,7 +29,27 @@ def test_the_cpp_snippet_trains_in_a_separate_project_without_python(tmp_path):
     assert "python" not in " ".join(line.split()[0] for line in run("ldd", project / "consumer").splitlines())
 
 
-@pytest.mark.parametrize("page", ["migrating.md", "recommenders.md", "losses.md"])
+@pytest.mark.slow
+def test_the_tutorials_sampled_models_learn_as_the_plain_one_does(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    exec("".join(snippets("docs/tutorial.md", "python")), {})
+    output = capsys.readouterr().out
+    plain, dense, sparse = map(int, re.findall(r"perplexity (\d+)", output))
+    assert plain < 600
+    assert [dense, sparse] == pytest.approx([plain, plain], rel=0.05)
+    assert "'be'" in output
+
+
+@pytest.mark.slow
+def test_the_tutorials_cpp_trains_against_the_python_package(tmp_path):
+    for name, language in {"main.cpp": "cpp", "CMakeLists.txt": "cmake"}.items():
+        (tmp_path / name).write_text(snippets("docs/tutorial.md", language)[0])
+    commands = f'python() {{ "{sys.executable}" "$@"; }}\n' + snippets("docs/tutorial.md", "sh")[0]
+    before, after = map(float, run("bash", "-ec", commands, cwd=tmp_path).split()[-3::2])
+    assert before > 9 and after < 1
+
+
+@pytest.mark.parametrize("page", ["layers.md", "losses.md", "migrating.md", "recommenders.md", "samplers.md"])
 def test_a_pages_python_runs(page):
     names = {}
     for snippet in snippets(f"docs/{page}", "python"):
@@ -64,10 +85,30 @@ def test_the_losses_built_on_scores_equal_their_definitions():
         torch.testing.assert_close(*gradients)
 
 
-def test_the_reference_names_everything_public():
-    text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    modules = (ts, ts.functional, ts.hf, ts.optim, ts.monte_carlo, ts.word2vec, torch_sampled.distributed)
-    assert [name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", text)] == []
+def docstring_examples():
+    # Public classes claim the package as their module, so doctest's own search would miss their methods.
+    for source in sorted(Path(ts.__file__).parent.rglob("*.py")):
+        for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+                text = ast.get_docstring(node) or ""
+                if ">>>" in text:
+                    yield pytest.param(text, id=getattr(node, "name", source.stem))
+
+
+@pytest.mark.parametrize("text", list(docstring_examples()))
+def test_a_docstrings_example_gives_what_it_shows(text, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, "example", None, None))
+    assert result.attempted and not result.failed
+
+
+def test_the_reference_lists_everything_public():
+    listed = re.findall(
+        r"^\.\. \w+:: (?:torch_sampled\.)?(\w+)$", (ROOT / "docs/reference/python.rst").read_text(), re.M
+    )
+    assert set(ts.__all__) <= set(listed)
+    headers = {header.name for header in (ROOT / "csrc/include/sampled").glob("*.h")} - {"macros.h", "sampled.h"}
+    assert headers == set(re.findall(r"doxygenfile:: (.*)", (ROOT / "docs/reference/cpp.rst").read_text()))
 
 
 def test_a_package_built_for_another_torch_says_how_to_rebuild(tmp_path):

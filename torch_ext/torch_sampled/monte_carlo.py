@@ -4,7 +4,8 @@ A log-density maps points ``[n, ...]`` to ``[n]``. It may be unnormalised unless
 outside its support; NaN and ``+inf`` are errors. ``generator`` seeds the draws made here. A callable that
 draws needs its own, which may be the same one. Callables must not change their argument in place.
 
-Estimates are differentiable. Rejection sampling and the chains run under ``torch.no_grad()``.
+Estimates are differentiable, and are summed in float64 where the device has it. Rejection sampling and the chains run
+under ``torch.no_grad()``. An exception in a callable reaches you unchanged, and Ctrl-C stops a chain at its next step.
 """
 
 from collections.abc import Callable, Sequence
@@ -68,7 +69,8 @@ class RejectionSamples:
 class Chains:
     """The states ``[steps, chains, dim]`` after burn-in, and each chain's acceptance rate ``[chains]``.
 
-    The diagnostics are computed when first read. They need four steps, and are NaN for a constant coordinate.
+    The diagnostics are computed when first read. They need four steps, and are NaN for a constant coordinate. They use
+    the draws themselves, not their ranks, so the target needs a finite variance.
     """
 
     samples: Tensor
@@ -107,6 +109,12 @@ def integrate(
         f: maps all the points ``[num_samples, *shape]`` to ``[num_samples, ...]``.
         low, high: the corners, which broadcast to the ``shape`` of a point. The points take their dtype and
             device from whichever is a tensor.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> area = ts.monte_carlo.integrate(torch.sin, 0.0, torch.pi, 100_000)
+        >>> round(area.mean.item(), 1)
+        2.0
     """
     tensors = [corner for corner in (low, high) if isinstance(corner, Tensor)]
     dtype = next((corner.dtype for corner in tensors if corner.is_floating_point()), None)

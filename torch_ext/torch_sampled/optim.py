@@ -1,8 +1,9 @@
 """Optimizers that update only the rows that a gradient touches.
 
 They take sparse and dense gradients alike, so one of them serves a whole model. A parameter that is listed twice steps
-once, and a sparse row whose merged gradient is all zero does not step. For half parameters the state is float32, and
-updates round stochastically. Under ``fully_shard`` the state is sharded as its parameter is.
+once. Repeated rows of a sparse gradient are merged, and a row whose sum is all zero does not step. For half parameters
+the state is float32, and updates round stochastically, keyed by step and element. Under ``fully_shard`` the state is
+sharded as its parameter is.
 """
 
 import math
@@ -43,10 +44,13 @@ class _LazyOptimizer(torch.optim.Optimizer):
     _deferrals: tuple[tuple[Tensor, Tensor], ...] = ()  # Parameters, each with what keeps its gradients deferred.
 
     def defer_gradients(self) -> None:
-        """From now on, a table whose rows each have their own draw gets no gradient in memory.
+        """From now on, a sparse table whose groups have under 8 rows gets no gradient in memory.
 
-        :meth:`step` sums a row's gradient and steps it while it is in cache, with the same result. A tied table,
-        accumulation, clipping and loss scaling are then errors.
+        ``step`` sums a row's gradient and steps it while it is in cache, with the same bits. ``.grad`` has no rows, so
+        scaling it by hand has no effect. A tied table, accumulation, clipping the table and ``GradScaler`` are errors.
+
+        Whatever else would read the gradient still gets the ordinary one: a hook, ``autograd.grad`` or
+        DistributedDataParallel. So do compiled graphs, and other devices than the CPU.
         """
         tables = [param for group in self.param_groups for param in group["params"] if not is_spread(param)]
         self._deferrals = tuple((table, ops._defer_gradients(table)) for table in tables if table.dim() == 2)
@@ -165,8 +169,17 @@ class _LazyOptimizer(torch.optim.Optimizer):
 class LazyAdam(_LazyOptimizer):
     """AdamW's formula on the rows that a gradient touches.
 
-    A parameter has one step count, and a row that was left out does not catch up: neither its moments nor its weight
-    decay in between. It also loads the state of ``AdamW``, ``Adam`` and ``SparseAdam``.
+    A parameter has one step count. A row that was left out does not catch up on its moments or its weight decay.
+    It also loads the state of ``AdamW``, ``SparseAdam``, and ``Adam`` without weight decay.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> table = torch.nn.Embedding.from_pretrained(torch.zeros(3, 1), freeze=False, sparse=True)
+        >>> optimizer = ts.optim.LazyAdam(table.parameters(), lr=0.1)
+        >>> table(torch.tensor([1])).sum().backward()
+        >>> optimizer.step()
+        >>> table.weight.detach().flatten()
+        tensor([ 0.0000, -0.1000,  0.0000])
     """
 
     _state_names = ("exp_avg", "exp_avg_sq")

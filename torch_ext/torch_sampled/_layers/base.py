@@ -37,14 +37,19 @@ class SampledLoss(LayerParameters):
     ``layer(input, target)`` is a sampled loss in ``train()``, and the exact cross-entropy in ``eval()``.
 
     Args:
-        in_features: D.
-        sampler: the proposal, which also gives the number of classes.
-        num_samples: K, the samples that a group draws.
-        group_size: the rows that share a draw. None is one draw a batch.
-        bias: whether classes have a bias. It starts so that the layer predicts the sampler's distribution.
+        in_features: D, the size of an input row.
+        sampler: what draws the samples. It also gives V, the number of classes.
+        num_samples: K, the samples in a draw.
+        group_size: the most rows that share a draw, ignored ones included. None is one draw a batch.
+        unique: draw until a group has K different classes.
+        bias: whether classes have a bias. It starts so that the layer predicts about the sampler's distribution.
         sparse: sparse gradients for the table. None follows ``embedding.sparse``, and is False when untied.
-        embedding: the model's input embedding, to use as the table. It is never reinitialised.
-        temperature: what the dot products are divided by; its first value with ``learn_temperature``.
+        embedding: the model's input embedding, to use as the table. It is never reinitialised, so start it at
+            ``std = in_features ** -0.5``. A ``padding_idx`` row trains as any class, and ``max_norm`` is refused.
+        reduction: ``"mean"`` over the rows that have a target (0 if none has), ``"sum"`` or ``"none"``.
+        ignore_index: a target that counts for nothing.
+        temperature: what the dot products are divided by. Like the other arguments, it is not in ``state_dict``.
+        learn_temperature: train the temperature from that first value, as the parameter ``log_temperature``.
         cosine: scale the input and the table's rows to unit length.
     """
 
@@ -86,7 +91,18 @@ class SampledLoss(LayerParameters):
 
     @classmethod
     def from_linear(cls, linear: nn.Linear, sampler: Sampler, **options: Any) -> Self:
-        """A layer that trains the weight and the bias of ``linear``, and has no table of its own."""
+        """A layer that trains the weight and the bias of ``linear``, and has no table of its own.
+
+        The Linear alone is then the trained model, unless the loss is negative sampling or you add a temperature,
+        ``cosine`` or ``softcap``.
+
+        Example:
+            >>> import torch, torch_sampled as ts
+            >>> linear = torch.nn.Linear(16, 1000)
+            >>> head = ts.SampledSoftmaxLoss.from_linear(linear, ts.UniformSampler(1000), num_samples=64)
+            >>> head.weight is linear.weight
+            True
+        """
         require(cls.__name__, isinstance(linear, nn.Linear), "linear", "an nn.Linear", type(linear).__name__)
         for name in ("bias", "embedding"):
             require(cls.__name__, name not in options, name, "left to the Linear", "given")
@@ -103,11 +119,16 @@ class SampledLoss(LayerParameters):
         target_weight: Tensor | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """The loss of ``input`` ``[..., D]`` for ``target`` ``[...]`` or ``[..., T]``.
+        """The sampled loss in ``train()``, and the exact cross-entropy in ``eval()``.
 
-        ``candidates`` replaces the layer's own draw, and ``context`` and ``generator`` go to the sampler. ``exclude``
-        ``[..., E]`` or ``[E]`` holds the classes that are no negatives, padded with -1. The softmax layers take a
-        ``target_weight`` for each target.
+        Args:
+            input: ``[..., D]``.
+            target: class ids ``[...]``, or ``[..., T]`` for the mean loss of several targets a row.
+            candidates: a sampler's draw, in place of the layer's own.
+            context: ``[..., C]``, each row's previous tokens, for a conditional sampler.
+            exclude: ``[..., E]``, or ``[E]`` for all rows: the classes that are no negatives, padded with -1.
+            target_weight: a weight for each target, for the two softmax layers.
+            generator: the source of the draw's seed.
         """
         require(self, isinstance(input, Tensor), "input", "a tensor", type(input).__name__)
         require(self, isinstance(target, Tensor), "target", "a tensor", type(target).__name__)
@@ -173,7 +194,7 @@ class SampledLoss(LayerParameters):
 
     @torch.no_grad()
     def to_linear(self) -> nn.Linear:
-        """A new ``Linear`` whose softmax is this layer's model."""
+        """A new ``Linear`` whose softmax is this layer's model. A layer with ``cosine`` or ``softcap`` has none."""
         require(self, not self.cosine, "cosine", "False to convert to a Linear", True)
         softcap = self._scoring(None).get("softcap")
         require(self, softcap is None, "softcap", "None to convert to a Linear", softcap)

@@ -20,14 +20,32 @@ from torch_sampled.functional._sampling import Candidates
 
 
 class ImportanceSampledLoss(SoftmaxLoss):
-    """The importance estimate of the softmax gradient (Bengio and Senécal 2003).
+    """The importance estimate of the softmax gradient (Bengio and Senécal 2003), with as many samples as a row needs.
 
-    A row starts with ``num_samples`` different classes. While its effective sample size is under ``min_ess`` it goes on
-    to four times as many, and at last to the exact gradient. The target counts as one more sample, which keeps a class
-    that no draw reaches from being overrated. ``mean_samples`` is how many classes a row scored in the last pass.
+    A row starts with ``num_samples`` different classes from a tiled draw, in which the frequent classes are exact.
+    With r for each term's share of the sum, its effective sample size is ``1 / sum((1 - Q) * r ** 2)``. A conditional
+    sampler draws with replacement instead. A row that falls short of ``min_ess`` goes on to a fresh draw of four times
+    the samples. It takes the exact gradient where that would cost as much, or pass ``2 ** 27`` pairs. That gradient
+    still follows ``sparse``.
 
-    ``min_ess=None`` gives the plain estimate at a fixed K, which can diverge; so do given ``candidates``.
+    Two things keep a class that no draw reaches from being overrated. The target counts as one more sample. And every
+    row scores the classes that the batch's targets show to be far likelier than the sampler makes them.
+
     :class:`SampledLoss` and :mod:`torch_sampled.functional` describe the other arguments.
+
+    Args:
+        min_ess: the effective sample size that a row must reach. None keeps K fixed, which can diverge. So do given
+            ``candidates``.
+
+    Attributes:
+        mean_samples: how many classes an average row scored in the last call.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> head = ts.ImportanceSampledLoss(16, ts.UniformSampler(1000), num_samples=64)
+        >>> head(torch.randn(32, 16), torch.randint(1000, (32,))).backward()
+        >>> 64 <= head.mean_samples.item() < 1000
+        True
     """
 
     mean_samples: Tensor | None = None

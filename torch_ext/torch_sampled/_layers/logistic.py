@@ -20,8 +20,17 @@ from torch_sampled.functional._sampling import Candidates
 class NCELoss(SampledLoss):
     """Noise-contrastive estimation, which also teaches the scores to normalise themselves.
 
-    log Z is 0 with a bias and log V without one. ``learn_log_z`` makes it the parameter ``log_z``.
     :class:`SampledLoss` describes the other arguments.
+
+    Args:
+        remove_hits: drop the samples that equal the target, which biases what is learned.
+        learn_log_z: train log Z, as the parameter ``log_z``. It is, or starts at, 0 with a bias and log V without one.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> head = ts.NCELoss(16, ts.UniformSampler(1000), num_samples=64, reduction="none")
+        >>> head(torch.randn(4, 8, 16), torch.randint(1000, (4, 8))).shape
+        torch.Size([4, 8])
     """
 
     def __init__(
@@ -78,9 +87,22 @@ class NCELoss(SampledLoss):
 
 
 class NegativeSamplingLoss(SampledLoss):
-    """Word2vec's loss. It fits ``p(c) ~ q(c) exp s(c)``, and that is the model which ``eval()`` and ``topk`` use.
+    """Word2vec's loss, for when you want vectors and not probabilities.
 
-    ``pos_weight`` weighs the target's term. :class:`SampledLoss` describes the other arguments.
+    It fits ``p(c) ~ q(c) exp s(c)``, for the sampler's q and the score s. That is the model which ``eval()`` and the
+    predictions use, so they need a sampler without context. :class:`SampledLoss` describes the other arguments.
+
+    Args:
+        remove_hits: drop the samples that equal the target, which biases what is learned.
+        pos_weight: the weight of the target's term.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> words = torch.nn.Embedding(1000, 16, sparse=True)
+        >>> head = ts.NegativeSamplingLoss(16, ts.UniformSampler(1000), bias=False, sparse=True)
+        >>> head(words(torch.tensor([3, 4])), torch.tensor([4, 5])).backward()
+        >>> head.weight.grad.is_sparse
+        True
     """
 
     def __init__(

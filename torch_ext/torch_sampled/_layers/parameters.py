@@ -82,17 +82,18 @@ class LayerParameters(Shardable):
 
     @property
     def bias(self) -> Tensor | None:
-        """``[V, 1]``, a Linear's ``[V]``, or None."""
+        """The bias: ``[V, 1]``, a Linear's ``[V]``, or None."""
         if (own := self.bias_embedding) is not None:
             return table.read(self, own)
         return table.read(self, self.embedding, "bias") if isinstance(self.embedding, nn.Linear) else None
 
     @property
     def temperature(self) -> Tensor | float:
-        """It can be set, also where it is learned."""
+        """What the dot products are divided by. It can be set, also where it is learned."""
         return self._temperature if self.log_temperature is None else whole(self.log_temperature).exp()
 
     def reset_parameters(self) -> None:
+        """Gives the parameters their first values. A tied table stays as it is."""
         self._initialize(lambda parameter: True, with_table=not self._tied)
 
     @torch.no_grad()

@@ -58,10 +58,24 @@ class SoftmaxLoss(SampledLoss):
 class SampledSoftmaxLoss(SoftmaxLoss):
     """A softmax over the target and the samples. Start with this one.
 
-    ``unique`` draws K different classes. ``correct_target=False`` leaves the target's score without its log Q: the loss
-    then reads as the true cross-entropy, but needs thousands of samples to learn as well. ``remove_hits`` drops the
-    samples that equal the target; None does so in those two cases alone, which is the choice that biases nothing.
-    :class:`SampledLoss` and :mod:`torch_sampled.functional` describe the other arguments.
+    :class:`SampledLoss` has the methods and the shared arguments. :mod:`torch_sampled.functional` describes
+    ``softcap``, ``label_smoothing``, ``z_loss`` and ``class_weight``, which hold in ``eval()`` too.
+
+    Args:
+        remove_hits: drop the samples that equal the target. None does so when the draw is unique or the target is
+            uncorrected, which is the choice that biases nothing.
+        correct_target: subtract log Q from the target's score, as from the samples'. Without that the loss reads as
+            the true cross-entropy, but needs many more samples, from a :class:`TiledSampler`. With another sampler,
+            the layer then warns if over a tenth of the classes are almost never drawn.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> head = ts.SampledSoftmaxLoss(16, ts.UniformSampler(1000), num_samples=64)
+        >>> hidden, target = torch.randn(32, 16), torch.randint(1000, (32,))
+        >>> head(hidden, target).backward()
+        >>> exact = torch.nn.functional.cross_entropy(head.to_linear()(hidden), target)
+        >>> torch.allclose(head.eval()(hidden, target), exact)
+        True
     """
 
     correct_target = True

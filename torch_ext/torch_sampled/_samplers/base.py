@@ -90,13 +90,19 @@ class Request:
 
 
 class Sampler(StatefulModule):
-    """A proposal distribution q over classes.
+    """A proposal: the distribution q over classes that samples are drawn from.
 
-    To write your own, override :meth:`forward` and :meth:`log_prob`, and :meth:`update` if it learns.
+    To write your own, override :meth:`forward` and :meth:`log_prob`, and :meth:`update` if it learns. Set those of the
+    three flags below that apply.
+
+    Each key of ``state_dict`` can be got and set by its name, as ``sampler.counts``, and q follows. That state moves
+    between devices, but is not among ``buffers()``. So ``half()`` leaves it alone, and DistributedDataParallel does
+    not broadcast it.
 
     Attributes:
         num_classes: V.
-        conditional: whether q depends on each row's ``context``.
+        conditional: whether q depends on each row's ``context``. It then needs groups of one row, and draws with
+            replacement.
         in_batch: whether the samples include the batch's own targets.
         needs_weights: whether :meth:`update` needs candidates and their importance weights.
     """
@@ -130,8 +136,9 @@ class Sampler(StatefulModule):
     ) -> Candidates:
         """Draws ``num_samples`` classes for each group of rows.
 
-        ``context`` is ``[..., C]``: each row's previous tokens, the latest last. Only conditional samplers read it.
-        :func:`torch_sampled.functional.sample_unigram` describes the other arguments.
+        ``context`` is ``[..., C]``: each row's previous tokens, the latest last. Only conditional samplers read it,
+        and a token that is no class counts as unseen. :func:`torch_sampled.functional.sample_unigram` describes the
+        other arguments.
         """
         return self._draw(Request(target, num_samples, groups, unique, context, multi_target, ignore_index, generator))
 

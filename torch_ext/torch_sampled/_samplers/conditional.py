@@ -87,11 +87,14 @@ class NGramSampler(_ConditionalSampler):
 
 
 class AdaptiveSampler(_ConditionalSampler):
-    """A proposal that :meth:`update` moves toward the model's own distribution, using the importance weights.
+    """A proposal that :meth:`SampledLoss.update_sampler` moves toward the model's own distribution.
 
-    It starts as ``UnigramSampler(counts, power, smoothing)``, which keeps the share ``1 - mix`` of the unigram's mass
-    so that no class is lost. With ``order=2`` it also learns the 32 heaviest classes after each token, gives them the
-    share ``mix``, and needs ``context`` and groups of one row. An update multiplies what it revisits by ``decay``.
+    Args:
+        counts, power, smoothing: those of the :class:`UnigramSampler` that it starts as.
+        order: 2 also learns the 32 heaviest classes after each token, in 384 bytes a class, and gives them the share
+            ``mix``. It then needs ``context`` and groups of one row.
+        mix: the share of the unigram's mass that moves. The rest stays, so that no class is lost.
+        decay: an update multiplies what it revisits by this.
     """
 
     needs_weights = True

@@ -11,9 +11,21 @@ from torch_sampled.functional._sampling import Candidates
 
 
 class UnigramSampler(Sampler):
-    """``q ~ (counts + smoothing) ** power``, drawn by the alias method. A zero is never drawn.
+    """Draws frequent classes more often: ``q ~ (counts + smoothing) ** power``, by the alias method.
 
-    ``counts`` is a list, an array, a Series or a tensor with a number for each class.
+    Args:
+        counts: how often each class is a target, by its id, as a list, an array, a Series or a tensor.
+        power: under 1, it gives rare classes more draws.
+        smoothing: added to every count. A zero is never drawn, and is an error as the target of a loss that corrects
+            for q.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> sampler = ts.UnigramSampler([6, 3, 1], power=1)
+        >>> sampler.log_prob(torch.arange(3)).exp()
+        tensor([0.6000, 0.3000, 0.1000], dtype=torch.float64)
+        >>> sampler(torch.tensor([0, 2, 1, 0]), 5, groups=2).samples.shape
+        torch.Size([2, 5])
     """
 
     def __init__(self, counts: Any, power: float = 0.75, smoothing: float = 0.0) -> None:

@@ -11,9 +11,16 @@ from torch_sampled.functional._sampling import Candidates
 
 
 class LearnedUnigramSampler(Sampler):
-    """``q ~ counts ** power + smoothing``, where :meth:`update` counts the targets. It starts uniform.
+    """``q ~ counts ** power + smoothing``, where ``update`` counts the targets. It starts uniform.
 
     Each update first multiplies the counts by ``decay``. An update and a draw cost O(log V) a class.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> sampler = ts.LearnedUnigramSampler(3, power=1)
+        >>> sampler.update(torch.tensor([2, 2]))
+        >>> sampler.log_prob(torch.arange(3)).exp()
+        tensor([0.2000, 0.2000, 0.6000], dtype=torch.float64)
     """
 
     def __init__(self, num_classes: int, power: float = 0.75, smoothing: float = 1.0, decay: float = 1.0) -> None:

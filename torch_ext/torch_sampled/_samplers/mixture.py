@@ -46,7 +46,7 @@ class InBatchSampler(Sampler):
     """The different targets of a group's first K rows that count, padded with -1.
 
     With m such rows, ``Q(c) = 1 - (1 - f(c)) ** (m - 1)``, where f is the frequency in the data. It comes from
-    ``counts``, or without them is estimated by :meth:`update` over ``num_classes`` classes. A row's own target is among
+    ``counts``, or without them is estimated by ``update`` over ``num_classes`` classes. A row's own target is among
     its samples, so only sampled softmax with ``remove_hits`` can use this sampler.
     """
 
@@ -86,6 +86,12 @@ class MixtureSampler(Sampler):
     ``weights`` are scaled to sum to 1, and are equal by default. An :class:`InBatchSampler` among the parts gets its
     share of the slots. With one, or with ``unique=True``, repeats are removed from the union, which -1 pads, and
     ``Q = 1 - product of (1 - Q of a part)``.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> sampler = ts.MixtureSampler([ts.UnigramSampler([1, 0]), ts.UniformSampler(2)])
+        >>> sampler.log_prob(torch.arange(2)).exp()
+        tensor([0.7500, 0.2500], dtype=torch.float64)
     """
 
     def __init__(self, samplers: Sequence[Sampler], weights: Any = None) -> None:

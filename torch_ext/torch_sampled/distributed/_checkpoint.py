@@ -46,8 +46,11 @@ def save_checkpoint(path: str | os.PathLike[str], model: nn.Module, *optimizers:
 def load_checkpoint(path: str | os.PathLike[str], model: nn.Module, *optimizers: Optimizer) -> Any:
     """Loads what :func:`save_checkpoint` wrote, with any slices, and returns its ``extra``. Every rank must call it.
 
-    A one-process layer can take a sharded layer's place, and the reverse. Optimizers may be left out. The files hold
-    pickles, so load only those that you trust.
+    A one-process layer with a ``UnigramSampler`` can take a sharded layer's place, and the reverse. The saved counts
+    replace the layer's. Optimizers may be left out. The files hold pickles, so load only those that you trust.
+
+    Names, shapes and optimizer types are checked before anything is loaded. Tensors load in place, so after an error
+    from a damaged file, load another checkpoint before you use the model.
     """
     dcp = _import_checkpoint()
     if not Path(path, ".metadata").is_file():

@@ -39,22 +39,29 @@ class _AsTotal(torch.autograd.Function):
 class ShardedLoss(ShardedTable):
     """The base of the layers whose table is divided among ranks. Keep them outside ``DistributedDataParallel``.
 
-    All ranks must construct the layer, call it and run its backward pass together, each with a batch of its own.
-    The results are those of the one-process layer on all the batches end to end.
+    All ranks must construct the layer, call it and run its backward pass together, each with a batch of its own. That
+    goes for ``topk`` and ``reset_parameters`` too. The results are those of the one-process layer on all the batches
+    end to end. A bad batch on one rank, or calls that do not match, raise the same ``ValueError`` on all ranks.
+
+    These layers draw with replacement from fixed counts, and take one target a row. They have no tied table,
+    ``exclude``, ``remove_hits``, learned temperature or learned log Z. Nor do they have ``log_prob``, ``target_rank``
+    or a conversion to a ``Linear``. ``torch.compile`` leaves them out of its graphs.
+
+    :class:`~torch_sampled.SampledLoss` describes the other arguments.
 
     Args:
         in_features: D.
         counts: the counts of this rank's classes. Rank 0 holds the first ``len(counts)`` classes, rank 1 the next.
         num_samples: K, the samples that a group draws from all slices together.
-        power, smoothing: those of :class:`~torch_sampled.UnigramSampler`.
+        power, smoothing: those of the :class:`~torch_sampled.UnigramSampler` of all the counts, which is the proposal.
         reduction: ``"mean"`` and ``"sum"`` run over all ranks, and ``"none"`` gives this rank's rows.
         process_group: the ranks that share the table. None is all of them.
-
-    :class:`~torch_sampled.SampledLoss` describes the other arguments.
 
     Attributes:
         num_classes: V, over all ranks.
         classes: the range of classes that this rank holds.
+        weight: this rank's rows of the table.
+        bias: this rank's rows of the bias, or None.
     """
 
     @never_compiled

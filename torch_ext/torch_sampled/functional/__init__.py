@@ -1,29 +1,48 @@
 """The library's ops as typed functions.
 
-In C++ each is ``sampled::NAME``. All but ``two_tower_loss`` are also ``torch.ops.sampled.NAME``.
+In C++ each is ``sampled::NAME``. All but ``two_tower_loss`` are also ``torch.ops.sampled.NAME``, which takes
+``temperature`` and ``log_z`` as tensors only.
 
-A class's score is ``s(c) = input . weight[c] / temperature + bias[c]``, and its corrected score is
+A class's score is ``s(c) = input . weight[c] / temperature + bias[c]``. Its corrected score is
 ``z(c) = s(c) - log Q(c)``, where Q(c) is the expected count of c in a group's draw. The losses share their arguments:
 
-    input: ``[..., D]``. The leading dimensions flatten to N rows.
-    weight: ``[V, D]``, of any strides. Half types accumulate in float32 and give a float32 loss.
-    bias: ``[V]``, ``[V, 1]`` or None.
-    target: ``[...]``, or ``[..., T]`` for the mean loss of several targets.
-    samples: ``[K]`` or ``[G, K]``. Row i uses group ``i * G // N``, and -1 is an empty slot.
-    sample_log_q, target_log_q: constants with the shapes of ``samples`` and ``target``. None is 0.
-    reduction: ``"mean"`` over the rows that have a target (0 if none has), ``"sum"`` or ``"none"``.
-    ignore_index: a target that counts for nothing.
-    sparse: give ``weight`` and ``bias`` sparse COO gradients.
-    temperature: a positive number, or a scalar tensor that may require a gradient.
-    cosine: scale the input and the table's rows to unit length first.
-    exclude: ``[..., E]``, or ``[E]`` for all rows: the classes to leave out, padded with -1. A row's targets stay.
+input
+    ``[..., D]``. The leading dimensions flatten to N rows.
+weight, bias
+    ``[V, D]``, and ``[V]``, ``[V, 1]`` or None. They may have any strides, and a strided table is not copied.
+target
+    ``[...]``, or ``[..., T]``. A row's loss is then the mean over its targets that are not ignored.
+samples
+    ``[K]``, or ``[G, K]`` for G groups of rows. Row i uses group ``i * G // N``, and -1 is an empty slot.
+sample_log_q, target_log_q
+    Constants with the shapes of ``samples`` and ``target``. None is 0.
+reduction
+    ``"mean"`` over the rows that have a target (0 if none has), ``"sum"`` or ``"none"``.
+ignore_index
+    A target that counts for nothing. A NaN in a row without targets reaches no result.
+sparse
+    Gives ``weight`` and ``bias`` sparse COO gradients, which list only the targets and samples that count. In a
+    compiled graph, or when the gradient is small, rows of zeros for the last class pad it to a static size.
+temperature
+    A positive number, or a scalar tensor that may require a gradient.
+cosine
+    Scales the input and the table's rows to unit length first. A vector of zeros gets no gradient.
+exclude
+    ``[..., E]``, or ``[E]`` for all rows: the classes to leave out, padded with -1. A leading dimension of 1
+    broadcasts. A row's targets always stay.
 
-The softmax losses, sampled and exact, also take these:
+The softmax losses, sampled and exact, also take these. The weights are constants, and get no gradient.
 
-    softcap: c. Every score s becomes ``c tanh(s / c)``.
-    label_smoothing, class_weight: ``label_smoothing`` and ``weight`` of ``F.cross_entropy``.
-    z_loss: adds this times ``(log Z) ** 2`` to each row's loss.
-    target_weight: the shape of ``target``. A row's loss is then the weighted sum over its targets, not their mean.
+softcap
+    With a cap c, every score s becomes ``c tanh(s / c)``, before its log Q. A score of ``-inf`` stays.
+label_smoothing
+    As in ``F.cross_entropy``. A sample stands for 1 / Q of the classes, a hit too, and an excluded class for none.
+z_loss
+    Adds this times ``(log Z) ** 2`` to each row's loss. log Z is the logarithm in the loss's formula.
+class_weight
+    ``[V]``, the ``weight`` of ``F.cross_entropy``. ``"mean"`` then divides by the targets' weights.
+target_weight
+    The shape of ``target``. A row's loss is then the weighted sum over its targets, and ``"mean"`` divides by the rows.
 """
 
 from torch_sampled.functional._exact import full_cross_entropy, target_rank, topk

@@ -32,9 +32,18 @@ def full_cross_entropy(
     class_weight: Tensor | None = None,
     target_weight: Tensor | None = None,
 ) -> Tensor:
-    """``F.cross_entropy(input @ weight.T + bias, target)``, a tile at a time.
+    """``F.cross_entropy(input @ weight.T + bias, target)``, without holding all N x V scores.
 
-    A sparse gradient lists every class. :mod:`torch_sampled.functional` describes the arguments.
+    With ``"mean"`` or ``"sum"`` it may find its gradients in the forward pass, which spares a matrix product. So
+    evaluate under ``no_grad``. A sparse gradient lists every class. :mod:`torch_sampled.functional` describes the
+    arguments.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> input, weight, target = torch.randn(32, 16), torch.randn(1000, 16), torch.randint(1000, (32,))
+        >>> loss = ts.functional.full_cross_entropy(input, weight, None, target)
+        >>> torch.allclose(loss, torch.nn.functional.cross_entropy(input @ weight.T, target))
+        True
     """
     return ops.full_cross_entropy(
         input,
@@ -71,6 +80,12 @@ def topk(
 
     Ties go to the lower class. ``log_softmax`` gives log-probabilities in place of scores. If ``exclude`` leaves fewer
     than ``k`` classes, the rest are -1 with the score ``-inf``.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> input, weight = torch.ones(1, 1), torch.tensor([[1.0], [3.0], [2.0]])
+        >>> ts.functional.topk(input, weight, None, 2, exclude=torch.tensor([1])).indices
+        tensor([[2, 0]])
     """
     values, indices = ops.topk(
         input,
@@ -103,6 +118,12 @@ def target_rank(
 
     Recall@k is the mean of ``rank < k``, and NDCG@k that of ``(rank < k) / log2(rank + 2)``. A NaN score counts
     against the target. With ``ties="worst"`` so does every tie, which keeps a model of equal scores from ranking well.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> input, weight = torch.ones(1, 1), torch.tensor([[1.0], [3.0], [2.0]])
+        >>> ts.functional.target_rank(input, weight, None, torch.tensor([2]))
+        tensor([1])
     """
     return ops.target_rank(
         input,

@@ -36,8 +36,15 @@ def sampled_softmax_loss(
                             scores[:, samples] - sample_log_q], 1)
         -logits.log_softmax(1)[:, 0].mean()
 
-    ``remove_hits`` drops the samples that equal the target. That is right for unique draws, and wrong for draws with
-    replacement. :mod:`torch_sampled.functional` describes the other arguments.
+    ``remove_hits`` drops the samples that equal the target. Set it when the draw is unique or ``target_log_q`` is None,
+    and otherwise leave it off. :mod:`torch_sampled.functional` describes the other arguments.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> input, weight, target = torch.randn(32, 16), torch.randn(1000, 16), torch.randint(1000, (32,))
+        >>> drawn = ts.functional.sample_uniform(target, 1000, 64, groups=4)
+        >>> ts.functional.sampled_softmax_loss(input, weight, None, target, *drawn[:3], reduction="none").shape
+        torch.Size([32])
     """
     return ops.sampled_softmax_loss(
         input,
@@ -86,6 +93,13 @@ def importance_sampled_loss(
 
     The target is not in the sum, so at a fixed K the loss is biased, can be negative and can diverge. A row without
     samples is an error. :mod:`torch_sampled.functional` describes the arguments.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> input, weight, target = torch.randn(32, 16), torch.randn(1000, 16), torch.randint(1000, (32,))
+        >>> drawn = ts.functional.sample_uniform(target, 1000, 64, groups=4)
+        >>> ts.functional.importance_sampled_loss(input, weight, None, target, *drawn[:2]).shape
+        torch.Size([])
     """
     return ops.importance_sampled_loss(
         input,
@@ -130,6 +144,13 @@ def nce_loss(
 
     ``log_z`` is None (Z = 1), a scalar or one value a row, and gets a gradient. ``remove_hits`` drops the samples that
     equal the target, which biases what is learned. :mod:`torch_sampled.functional` describes the other arguments.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> input, weight, target = torch.randn(32, 16), torch.randn(1000, 16), torch.randint(1000, (32,))
+        >>> drawn = ts.functional.sample_uniform(target, 1000, 64, groups=4)
+        >>> ts.functional.nce_loss(input, weight, None, target, *drawn[:3]).shape
+        torch.Size([])
     """
     return ops.nce_loss(
         input,
@@ -170,6 +191,13 @@ def negative_sampling_loss(
 
     It fits ``p(c) ~ q(c) exp s(c)``, not the softmax of the scores. ``remove_hits`` drops the samples that equal the
     target. :mod:`torch_sampled.functional` describes the other arguments.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> input, weight = torch.ones(1, 16), torch.zeros(1000, 16)
+        >>> target, samples = torch.tensor([7]), torch.tensor([1, 2])
+        >>> ts.functional.negative_sampling_loss(input, weight, None, target, samples)  # 3 log 2
+        tensor(2.0794)
     """
     return ops.negative_sampling_loss(
         input,

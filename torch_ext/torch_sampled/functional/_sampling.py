@@ -11,16 +11,19 @@ from torch_sampled._process import default_stream
 
 
 class Candidates(NamedTuple):
-    """A draw, with what a loss needs to correct for it. Q(c) is the expected count of class c in a group's draw."""
+    """A draw, with what a loss needs to correct for it. Q(c) is the expected count of class c in a group's draw.
+
+    Attributes:
+        samples: ``[groups, K]``; -1 is an empty slot.
+        sample_log_q: ``[groups, K]``, float64.
+        target_log_q: the shape of the target, float64; 0 where the target is ignored.
+        unique: whether a group holds no class twice.
+    """
 
     samples: Tensor
-    """``[groups, K]``; -1 is an empty slot."""
     sample_log_q: Tensor
-    """``[groups, K]``, float64."""
     target_log_q: Tensor
-    """The shape of the target, float64; 0 where the target is ignored."""
     unique: bool = False
-    """Whether a group holds no class twice."""
 
 
 def alias_table(counts: Tensor, power: float = 0.75, smoothing: float = 0.0) -> tuple[Tensor, Tensor]:
@@ -50,7 +53,9 @@ def sample_unigram(
         target: the classes whose log Q is wanted. Each element is a row.
         num_samples: K, the size of a group's draw.
         groups: independent draws. Row i of N uses group ``i * groups // N``.
-        unique: draw until a group has K different classes. If that took T tries, ``Q = 1 - (1 - q) ** T``.
+        unique: draw until a group has K different classes. If that took T tries, ``Q = 1 - (1 - q) ** T``. That is
+            TensorFlow's approximation: close at K = 64, and visibly biased at K = 2. Q is 1 when every possible class
+            is drawn.
         multi_target: the target's last dimension holds several targets of one row.
         ignore_index: a target that needs no log Q.
         stream: different streams draw differently from one seed. None is the rank in torch.distributed, or 0.

@@ -20,6 +20,12 @@ def sampled_scores(
     With a group for each row this is ``(weight[samples] * input[:, None]).sum(2) + bias[samples]``, but it never holds
     ``[N, K, D]``. An empty slot has ``-inf``, and whatever gradient reaches it goes no further.
     :mod:`torch_sampled.functional` describes the arguments.
+
+    Example:
+        >>> import torch, torch_sampled as ts
+        >>> input, weight = torch.ones(1, 1), torch.tensor([[1.0], [3.0], [2.0]])
+        >>> ts.functional.sampled_scores(input, weight, None, torch.tensor([2, 1, -1]))
+        tensor([[2., 3., -inf]])
     """
     return ops.sampled_scores(
         input, weight, bias, samples, temperature=as_scalar_tensor(temperature, 1), cosine=cosine, sparse=sparse
