@@ -19,7 +19,7 @@ CXX_SOURCES = $$(find benchmarks csrc examples tests -name '*.cpp' -o -name '*.h
 # The CUDA kernels take a while to compile, so build/ has them only where there is a GPU to run them.
 SAMPLED_CUDA ?= $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo AUTO || echo OFF)
 
-.PHONY: all package cuda example test test-kernels test-install bench lint format sanitize clean
+.PHONY: all package cuda example test test-slow test-kernels test-install bench lint format sanitize clean
 .PHONY: report wheel test-clang test-aarch64 test-recipes
 
 all: package
@@ -36,7 +36,10 @@ example: package
 
 test: all
 	ctest --test-dir build --output-on-failure
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -m 'not slow'
+
+test-slow: all
+	$(BIN)/python -m pytest -m slow
 	for capability in $(LOWER_CAPABILITIES); do \
 	  ATEN_CPU_CAPABILITY=$$capability $(BIN)/python -m pytest $(OP_TESTS) || exit; done
 

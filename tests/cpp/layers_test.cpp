@@ -246,11 +246,25 @@ TEST(Samplers, TheirTablesFollowAWriteToTheirState) {
   EXPECT_EQ(tiled(last, 2).samples[0][0].item<int64_t>(), kClasses - 1);
 }
 
-TEST(Samplers, SilentMistakesWarnOnce) {
-  struct Counter : c10::WarningHandler {
-    void process(const c10::Warning& /*warning*/) override { ++count; }
-    int count = 0;
+struct Counter : c10::WarningHandler {
+  void process(const c10::Warning& /*warning*/) override { ++count; }
+  int count = 0;
+};
+
+TEST(Layers, AStarvedClassBesideAnUncorrectedTargetIsWarnedOf) {
+  const auto warnings = [](const Sampler& sampler, bool corrected) {
+    Counter counter;
+    const c10::WarningUtils::WarningHandlerGuard guard(&counter);
+    const SampledSoftmaxLoss layer(SampledSoftmaxLossOptions(kFeatures, sampler).correct_target(corrected));
+    return counter.count;
   };
+  const UnigramSampler starved(counts() > 100);
+  EXPECT_EQ(warnings(starved, /*corrected=*/false), 1);
+  EXPECT_EQ(warnings(starved, /*corrected=*/true), 0);
+  EXPECT_EQ(warnings(TiledSampler(starved), /*corrected=*/false), 0);
+}
+
+TEST(Samplers, SilentMistakesWarnOnce) {
   const auto warnings = [](Sampler sampler, const Tensor& target, bool update) {
     Counter counter;
     const c10::WarningUtils::WarningHandlerGuard guard(&counter);

@@ -11,11 +11,24 @@ using Layer = std::shared_ptr<SampledLossImpl>;
 
 inline constexpr int64_t kClasses = 20;
 inline constexpr int64_t kFeatures = 6;
-inline constexpr std::array kLayerNames{
-    "softmax",          "nce",         "importance",       "negative", "ess_rule",
-    "unigram",          "log_uniform", "uniform",          "learned",  "in_batch",
-    "learned_in_batch", "mixture",     "in_batch_mixture", "trigram",  "adaptive",
-    "adaptive_bigram",  "tiled"};
+inline constexpr std::array kLayerNames{"softmax",
+                                        "nce",
+                                        "importance",
+                                        "negative",
+                                        "ess_rule",
+                                        "unigram",
+                                        "log_uniform",
+                                        "uniform",
+                                        "learned",
+                                        "in_batch",
+                                        "learned_in_batch",
+                                        "mixture",
+                                        "in_batch_mixture",
+                                        "trigram",
+                                        "adaptive",
+                                        "adaptive_bigram",
+                                        "tiled",
+                                        "nearby"};
 
 inline Tensor counts() {
   return torch::arange(kClasses, 0, -1).square();
@@ -35,6 +48,7 @@ inline Sampler make_sampler(const std::string& name) {
       {"mixture", MixtureSampler({UniformSampler(kClasses), UnigramSampler(counts())}, {1, 3})},
       {"in_batch_mixture", MixtureSampler({InBatchSampler(counts()), LearnedUnigramSampler(kClasses)})},
       {"tiled", TiledSampler(LearnedUnigramSampler(kClasses))},
+      {"nearby", TiledSampler(AdaptiveSampler(counts()), 4)},
       {"trigram", NGramSampler(text(), kClasses, NGramSamplerOptions().order(3).smoothing(1))},
       {"adaptive", AdaptiveSampler(counts())},
       {"adaptive_bigram", AdaptiveSampler(counts(), AdaptiveSamplerOptions().order(2))}};

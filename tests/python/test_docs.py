@@ -19,6 +19,7 @@ def test_the_python_snippet_trains(capsys):
     assert_snippet_trained(capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_the_cpp_snippet_trains_in_a_separate_project_without_python(tmp_path):
     run("cmake", "--install", ROOT / "build", "--prefix", tmp_path / "prefix")
     project = shutil.copytree(ROOT / "tests/consumer", tmp_path / "project")

@@ -18,6 +18,7 @@ SAMPLERS = {
     "mixture": lambda: ts.MixtureSampler([ts.UniformSampler(V), ts.UnigramSampler(COUNTS)], [1, 3]),
     "in_batch_mixture": lambda: ts.MixtureSampler([ts.InBatchSampler(COUNTS), ts.LearnedUnigramSampler(V)]),
     "tiled": lambda: ts.TiledSampler(ts.LearnedUnigramSampler(V)),
+    "nearby": lambda: ts.TiledSampler(ts.AdaptiveSampler(COUNTS), nearby=4),
     "trigram": lambda: ts.NGramSampler(TEXT, V, 3, smoothing=1),
     "adaptive": lambda: ts.AdaptiveSampler(COUNTS),
     "adaptive_bigram": lambda: ts.AdaptiveSampler(COUNTS, 2),

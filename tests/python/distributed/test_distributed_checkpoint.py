@@ -234,6 +234,7 @@ def job(rank, folder, slices, fault=None):
 
 
 @pytest.mark.parametrize("fault", ["step", "save"])
+@pytest.mark.slow
 def test_a_killed_rank_ends_the_others_and_training_resumes(tmp_path, fault):
     slices = [3, 3, 5]
     ends = outcomes(3, job, tmp_path / "broken", slices, fault)
@@ -273,6 +274,7 @@ def example(rank, root, folder, steps):
     return output.getvalue().splitlines()
 
 
+@pytest.mark.slow
 def test_the_example_learns_and_resumes_at_another_number_of_ranks(root, tmp_path):
     def perplexities(lines):
         return [float(line.split()[-1]) for line in lines if "perplexity" in line]

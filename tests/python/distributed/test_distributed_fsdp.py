@@ -390,5 +390,6 @@ def patched_models_train(rank):
     assert loss.item() == pytest.approx(reference(**batch).loss.item(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_patched_language_models_equal_one_process():
     run(2, patched_models_train)

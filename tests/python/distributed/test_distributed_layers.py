@@ -283,6 +283,7 @@ def converge(rank):
     return torch.stack(results)
 
 
+@pytest.mark.slow
 def test_converges_to_the_true_distribution_with_its_own_draws():
     for learned in run(2, converge):
         assert_close(learned, TRUTH.expand(3, 4), rtol=0, atol=0.01)

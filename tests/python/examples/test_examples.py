@@ -21,6 +21,7 @@ def text(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_the_default_run_beats_the_unigram_model():
     output = run(PROGRAM)
     ours, unigram = perplexities(output)
@@ -89,6 +90,7 @@ def test_bad_input_ends_with_its_cause(text, tmp_path):
         assert "Epoch" not in output
 
 
+@pytest.mark.slow
 def test_the_tied_gru_learns_and_plots(tmp_path):
     output = run(sys.executable, ROOT / "examples/tied_gru.py", "--steps", 32, cwd=tmp_path)
     perplexities = re.findall(r"softmax: perplexity (\d+\.\d), from (\d+\.\d)", output)

@@ -72,6 +72,7 @@ def test_four_classes_with_replacement_recover_the_truth(kind):
 
 
 @pytest.mark.parametrize(("rows", "seed"), [(4096, 0), (4096, 1), (4096, 2), (64, 3)])
+@pytest.mark.slow
 def test_importance_sampling_recovers_the_truth_from_a_poor_proposal(rows, seed):
     torch.manual_seed(seed)
     truth = torch.arange(1.0, 25).pow(-1.3)[torch.randperm(24)]
@@ -108,6 +109,7 @@ def mixed(*parts):
         (lambda: ts.InBatchSampler([1, 1, 1, 1]), False),
     ],
 )
+@pytest.mark.slow
 def test_in_batch_and_mixed_samples_recover_the_truth_only_when_corrected(make, right):
     layer = ts.SampledSoftmaxLoss(1, make(), 12, group_size=9)
     error = (learned_distribution(layer, TRUTH) - TRUTH).abs().max()

@@ -331,6 +331,7 @@ def test_bad_options(options, message):
     "options",
     [{}, {"gradient_accumulation_steps": 2}, {"bf16": True}, {"gradient_checkpointing": True}, {"lora": True}],
 )
+@pytest.mark.slow
 def test_trainer_ends_where_it_does_without_the_patch(options, tmp_path):
     data = [{key: value[0] for key, value in make_batch(1, 24).items()} | {"unused": 1} for _ in range(32)]
     first, results = make_model("llama", initializer_range=0.02), []

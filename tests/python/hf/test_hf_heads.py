@@ -101,6 +101,15 @@ def test_a_head_with_more_features_than_classes():
     torch.testing.assert_close(torch.autograd.grad(loss, list(model.parameters())), expected)
 
 
+@pytest.mark.slow
+def test_a_long_batch_on_a_large_vocabulary_trains():
+    model, tokens = hf.patch(BareModel(262_144), num_samples=32_768), torch.randint(262_144, (65_536,))
+    loss = model(tokens, tokens)[0]
+    loss.backward()
+    assert loss.item() == pytest.approx(hf.unpatch(model)(tokens[:300], tokens[:300])[0].item(), rel=0.02)
+    assert model.head.weight.grad.any(1).all()
+
+
 def in_four_bits(folder, **options):
     make_model("llama", hidden_size=64, intermediate_size=64, vocab_size=256).save_pretrained(folder)
     config = transformers.BitsAndBytesConfig(load_in_4bit=True, bnb_4bit_quant_type="nf4", **options)

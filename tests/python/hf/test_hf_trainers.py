@@ -117,6 +117,7 @@ def test_trainers_of_transformers(model, smoothing, tmp_path):
     ],
     ids=lambda options: ",".join(options),
 )
+@pytest.mark.slow
 def test_sft_trainer(options, tmp_path):
     assert_same_run(lambda: hf.unpatch(make_sft(tmp_path, **options)))
 
@@ -268,14 +269,6 @@ def test_each_model_of_model_init_is_patched_and_starts_anew(tmp_path):
     trainer = hf.patch(make(), num_samples=16)
     first = trained(trainer)
     assert torch.equal(trained(trainer), first) and not torch.equal(trained(make()), first)
-
-
-def test_the_loss_knows_how_many_steps_are_left(tmp_path):
-    trainer, seen = hf.patch(make_trainer(tmp_path, max_steps=3, gradient_accumulation_steps=2)), []
-    loss = trainer.model.forward.loss
-    trainer.model.model.register_forward_pre_hook(lambda *_: seen.append(loss.steps_left))
-    trainer.train()
-    assert (seen, loss.steps_left) == ([3, 3, 2, 2, 1, 1], None)
 
 
 @pytest.mark.parametrize("make", [make_trainer, make_sft])

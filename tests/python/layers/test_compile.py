@@ -64,6 +64,7 @@ def test_the_meta_kernels_describe_the_real_ones():
 
 @pytest.mark.parametrize("name", KINDS)
 @pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.slow
 def test_compiled_and_eager_training_give_the_same_weights(name, sparse):
     eager = make_layer(name, sparse=sparse, group_size=1)
     twin = copy.deepcopy(eager)
@@ -86,6 +87,7 @@ def test_compiled_and_eager_training_give_the_same_weights(name, sparse):
 
 
 @pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.slow
 def test_a_layer_compiles_as_one_graph_with_its_draw(name):
     layer = make_layer(name, sparse=True, temperature=0.5)
     compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend="aot_eager")
@@ -99,6 +101,7 @@ def test_a_layer_compiles_as_one_graph_with_its_draw(name):
         torch.testing.assert_close(*results)
 
 
+@pytest.mark.slow
 def test_compiled_draws_are_fresh_within_a_graph_and_between_calls():
     sampler = ts.UnigramSampler(COUNTS)
     draw_twice = torch.compile(lambda t: (sampler(t, 50).samples, sampler(t, 50).samples), fullgraph=True, dynamic=True)
@@ -108,6 +111,7 @@ def test_compiled_draws_are_fresh_within_a_graph_and_between_calls():
 
 @pytest.mark.parametrize("reduction", ["mean", "none"])
 @pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.slow
 def test_rows_grow_inside_one_graph(reduction, sparse):
     layer = ts.ImportanceSampledLoss(6, ts.UniformSampler(V), 2, min_ess=5, reduction=reduction, sparse=sparse)
     input, target, _ = make_batch()

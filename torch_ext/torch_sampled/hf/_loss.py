@@ -31,7 +31,6 @@ class HeadLoss:
     Pickles of patched models hold this class, so an attribute that a release adds needs a default here.
     """
 
-    steps_left: int | None = None  # The optimizer's steps still to come, with this one, where a trainer tells.
     predicted: Tensor | None = None  # The decayed sum of the predictions for each class.
 
     def __init__(
@@ -64,7 +63,7 @@ class HeadLoss:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Takes what it can use: the state may come from other options, or from an earlier release."""
-        self.predicted = state.get("predicted")
+        self.predicted = state["predicted"].clone() if "predicted" in state else None
 
     @staticmethod
     def evaluate(*args: Any, **kwargs: Any) -> Tensor:
@@ -110,6 +109,7 @@ class HeadLoss:
             loss = sampled.sampled_softmax_loss(hidden, weight, bias, labels, *drawn, remove_hits=True, **options)
         return loss.new_zeros(len(target)).index_copy(0, rows, loss) if reduction == "none" else loss
 
+    @torch.inference_mode(False)  # Later steps must be able to write to what is learned here.
     @torch.no_grad()
     def _draw(self, logits: Logits, labels: Tensor) -> tuple[Tensor, Tensor] | None:
         """Each group's samples and their log q, or None to score every class.
@@ -140,8 +140,8 @@ class HeadLoss:
         scores = scores if logits.bias is None else scores.add_(logits.bias)
         scores = scores if logits.cap is None else scores.div_(logits.cap).tanh_().mul_(logits.cap)
         mass = scores.softmax(1).sum(0).nan_to_num_(0).double()  # A step that overflows is skipped, and must not last.
-        self.predicted = mass if self.predicted is None else mass.add_(_fitted(self.predicted, mass), alpha=_DECAY)
-        return self.predicted
+        self.predicted = _fitted(mass[:0] if self.predicted is None else self.predicted, mass)
+        return self.predicted.mul_(_DECAY).add_(mass)
 
 
 def _default_samples(num_classes: int) -> int:
@@ -151,4 +151,5 @@ def _default_samples(num_classes: int) -> int:
 
 def _fitted(values: Tensor, like: Tensor) -> Tensor:
     """Tables are often longer than the tokenizer, and can grow."""
-    return F.pad(values.to(like.device), (0, len(like) - len(values)))
+    values = values.to(like.device)
+    return values if len(values) == len(like) else F.pad(values, (0, len(like) - len(values)))

@@ -134,10 +134,7 @@ class _PatchedTrainer(TrainerCallback):
                 raise ValueError(f"patch: {file} cannot be read. Delete it to resume without it.") from error
         elif folder:
             _logger.warning("patch: there is no %s, so the draws will differ from an unbroken run's.", file)
-        try:
-            return self.original["train"](resume_from_checkpoint, *args, **kwargs)
-        finally:
-            self.forward.loss.steps_left = None
+        return self.original["train"](resume_from_checkpoint, *args, **kwargs)
 
     def _file(self, checkpoint: Any) -> Path:
         return Path(checkpoint, f"torch_sampled_{self.trainer.args.process_index}.pt")
@@ -145,9 +142,6 @@ class _PatchedTrainer(TrainerCallback):
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if self.forward.active and (model := _language_model(self.trainer.model)) is not self.forward.model:
             self.forward = _install(model, self.forward.loss)  # model_init has made another.
-
-    def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        self.forward.loss.steps_left = state.max_steps - state.global_step
 
     def on_save(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         file = self._file(Path(args.output_dir, f"{PREFIX_CHECKPOINT_DIR}-{state.global_step}"))
