@@ -134,10 +134,13 @@ class HeadLoss:
         """Adds a batch to ``predicted``, and returns that in float64."""
         step = max(len(logits.hidden) // _PROBED_ROWS, 1)
         # A model predicts little from the start of a text, so the probes avoid round positions.
-        rows, weight = logits.hidden[step // 3 :: step][:_PROBED_ROWS], logits.weight
-        with torch.autocast(weight.device.type, enabled=False):  # It would copy the table.
-            scores = F.linear(rows.to(weight.dtype), weight).float().mul_(logits.scale)
-        scores = scores if logits.bias is None else scores.add_(logits.bias)
+        rows, size = logits.hidden[step // 3 :: step][:_PROBED_ROWS], len(logits.weight)
+        # Each group scores the same rows against a part of the classes, so that no copy holds the whole table.
+        parts = F.pad(torch.arange(size, device=rows.device), (0, -size % _GROUPS), value=-1).view(_GROUPS, -1)
+        scores = sampled.sampled_scores(
+            rows.expand(_GROUPS, -1, -1), logits.weight, logits.bias, parts, temperature=1 / logits.scale
+        )
+        scores = scores.transpose(0, 1).flatten(1)[:, :size]
         scores = scores if logits.cap is None else scores.div_(logits.cap).tanh_().mul_(logits.cap)
         mass = scores.softmax(1).sum(0).nan_to_num_(0).double()  # A step that overflows is skipped, and must not last.
         self.predicted = _fitted(mass[:0] if self.predicted is None else self.predicted, mass)
