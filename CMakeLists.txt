@@ -4,7 +4,7 @@ set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS version.txt)
 project(TorchSampled VERSION ${SAMPLED_VERSION} LANGUAGES CXX)
 
 option(SAMPLED_BUILD_PYTHON "Build the Python extension module" OFF)
-option(SAMPLED_BUILD_EXAMPLES "Build the examples (needs CLI11, ICU and zlib)" OFF)
+option(SAMPLED_BUILD_EXAMPLES "Build the examples (needs CLI11 and ICU)" OFF)
 option(SAMPLED_BUILD_TESTS "Build the C++ tests (needs GoogleTest)" OFF)
 option(SAMPLED_BUILD_BENCHMARKS "Build the C++ benchmarks (needs Google Benchmark)" OFF)
 set(SAMPLED_CUDA AUTO CACHE STRING "Build the CUDA kernels: ON, OFF, or AUTO for when nvcc and a CUDA torch are found")

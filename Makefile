@@ -143,7 +143,7 @@ build/aarch64/site: | .venv/installed
 	  $$($(BIN)/python -m pip list --format freeze | grep -E '^(torch|nvidia.cuda.(cupti|runtime))==' | cut -d+ -f1)
 
 clean:
-	rm -rf build build-wheel $(addprefix torch_ext/torch_sampled/,*.so _version.py include lib)
+	rm -rf build build-wheel $(addprefix torch_ext/torch_sampled/,*.so _version.py bin include lib)
 
 .venv/installed: requirements-dev.txt
 	PYTHON=$(PYTHON) scripts/system-packages

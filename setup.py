@@ -1,4 +1,4 @@
-"""Drives CMake, which installs the library, its headers and its CMake package into the Python package."""
+"""Drives CMake, which installs the library, its headers, its CMake package and word2vec into the package."""
 
 import os
 import shlex
@@ -50,6 +50,7 @@ setup(
     packages=find_packages("torch_ext"),
     package_dir={"": "torch_ext"},
     package_data={"torch_sampled": ["py.typed"]},
+    scripts=["scripts/word2vec"],
     include_package_data=False,
     ext_modules=[Extension("torch_sampled._C", sources=[])],
     cmdclass={"build_ext": CMakeBuild},

@@ -1,8 +1,15 @@
 find_package(CLI11 REQUIRED)
+find_package(ICU REQUIRED COMPONENTS uc)
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY "${PROJECT_BINARY_DIR}/examples")
 add_compile_definitions(SAMPLED_BUNDLED_TEXT="${CMAKE_CURRENT_SOURCE_DIR}/data/austen.txt")
 
-add_subdirectory(text)
-# The programs take the names that their build folders would have.
+# The program takes the name that its build folder would have.
 add_subdirectory(language_model language_model.dir)
-add_subdirectory(word2vec word2vec.dir)
+
+add_executable(skip_gram skip_gram.cpp)
+target_link_libraries(skip_gram PRIVATE sampled::sampled)
+target_compile_options(skip_gram PRIVATE ${SAMPLED_GLUE_OPTIONS})
+
+# The word2vec command, with the bundled text as its default.
+add_executable(word2vec "${PROJECT_SOURCE_DIR}/csrc/word2vec/tool/main.cpp")
+target_link_libraries(word2vec PRIVATE sampled_word2vec_tool)

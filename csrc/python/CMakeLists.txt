@@ -6,7 +6,8 @@ Python_add_library(_C MODULE WITH_SOABI
   monte_carlo.cpp
   word2vec.cpp
 )
-target_link_libraries(_C PRIVATE sampled sampled_word2vec "${LibTorch_PYTHON_LIBRARY}")
+target_link_libraries(_C PRIVATE sampled sampled_word2vec sampled_text_without_icu "${LibTorch_PYTHON_LIBRARY}")
+add_dependencies(_C word2vec_command)  # The package holds it, so they are installed together.
 target_compile_options(_C PRIVATE ${SAMPLED_GLUE_OPTIONS})
 set_target_properties(_C PROPERTIES UNITY_BUILD ON CXX_VISIBILITY_PRESET hidden INSTALL_RPATH "$ORIGIN/lib")
 

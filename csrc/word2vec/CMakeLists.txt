@@ -1,7 +1,53 @@
+# The trainer, the readers and the command. They are no part of the C++ interface, and read none of LibTorch's
+# heavy headers.
 find_package(Threads REQUIRED)
+find_package(ICU QUIET COMPONENTS uc)
 
-# The trainer that the word2vec tool and the Python package link. It is no part of the C++ interface.
-sampled_add_objects(sampled_word2vec corpus.cpp train.cpp windows.cpp)
-set_target_properties(sampled_word2vec PROPERTIES EXCLUDE_FROM_ALL ON)
-target_include_directories(sampled_word2vec INTERFACE "${PROJECT_SOURCE_DIR}/csrc")
-target_link_libraries(sampled_word2vec INTERFACE sampled Threads::Threads)
+function(sampled_add_word2vec_part name type)
+  add_library(${name} ${type} ${ARGN})
+  target_include_directories(${name} PUBLIC "${PROJECT_SOURCE_DIR}/csrc")
+  target_compile_options(${name} PRIVATE $<$<CONFIG:Release>:-O2> -ftree-vectorize)
+  set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden
+                                           VISIBILITY_INLINES_HIDDEN ON UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+endfunction()
+
+sampled_add_word2vec_part(sampled_text_objects OBJECT
+  text/encodings.cpp
+  text/gzip.cpp
+  text/input.cpp
+  text/output.cpp
+  text/tokens.cpp
+  text/vocabulary.cpp
+)
+
+# The Python module takes this one, so that importing the package never depends on the system's ICU.
+sampled_add_word2vec_part(sampled_text_without_icu STATIC text/without_icu.cpp)
+target_link_libraries(sampled_text_without_icu PRIVATE sampled_text_objects ${CMAKE_DL_LIBS})
+if(ICU_FOUND)
+  sampled_add_word2vec_part(sampled_text STATIC text/decoder.cpp text/unicode.cpp)
+  target_link_libraries(sampled_text PRIVATE sampled_text_objects ICU::uc ${CMAKE_DL_LIBS})
+else()
+  message(WARNING "ICU's headers (libicu-dev on Debian) are missing. The word2vec command will read only UTF-8, "
+                  "and needs --tokenize whitespace for text beyond ASCII.")
+  add_library(sampled_text ALIAS sampled_text_without_icu)
+endif()
+
+# Whatever links this links one of the text libraries after it.
+sampled_add_word2vec_part(sampled_word2vec STATIC corpus.cpp table.cpp train.cpp vectors.cpp windows.cpp)
+target_link_libraries(sampled_word2vec PUBLIC sampled Threads::Threads)
+
+sampled_add_word2vec_part(sampled_word2vec_tool STATIC
+  tool/arguments.cpp
+  tool/command.cpp
+  tool/evaluate.cpp
+  tool/questions.cpp
+)
+target_compile_options(sampled_word2vec_tool PRIVATE ${SAMPLED_GLUE_OPTIONS})
+target_link_libraries(sampled_word2vec_tool PUBLIC sampled_word2vec sampled_text)
+
+add_executable(word2vec_command tool/main.cpp)
+target_link_libraries(word2vec_command PRIVATE sampled_word2vec_tool)
+set_target_properties(word2vec_command PROPERTIES BUILD_WITH_INSTALL_RPATH ON
+                      INSTALL_RPATH "$ORIGIN/../lib;$ORIGIN/../../torch/lib;${LibTorch_LIBRARY_DIR}")
+# It gets its name only here, because the target word2vec is the copy among the examples.
+install(PROGRAMS $<TARGET_FILE:word2vec_command> DESTINATION bin RENAME word2vec)

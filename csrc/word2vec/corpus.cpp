@@ -13,6 +13,10 @@
 namespace word2vec {
 namespace {
 
+constexpr std::size_t kChunkSize = 4096;  // A chunk ends with the line that reaches this size.
+constexpr std::size_t kLongestLine = 10'000;
+constexpr std::int64_t kIdBytes = sizeof(std::int32_t);
+
 std::string temporary_folder() {
   const char* folder = std::getenv("TMPDIR");
   return folder != nullptr && *folder != '\0' ? folder : "/tmp";
@@ -41,7 +45,9 @@ std::FILE* open_nameless_file() {
 Corpus::Corpus() : file_(open_nameless_file(), std::fclose) {}
 
 void Corpus::add(std::int32_t id) {
-  if (id != kLineEnd) {
+  if (id == kLineEnd) {
+    ++num_lines_;
+  } else {
     if (id == std::ssize(counts_)) {
       counts_.push_back(0);
     }
@@ -49,40 +55,54 @@ void Corpus::add(std::int32_t id) {
     ++num_words_;
   }
   unwritten_.push_back(id);
-  if (unwritten_.size() == kChunkSize) {
+  if (unwritten_.size() >= kChunkSize && (id == kLineEnd || unwritten_.size() > kChunkSize + kLongestLine)) {
     flush();
   }
 }
 
 void Corpus::flush() {
-  check_io(std::fwrite(unwritten_.data(), sizeof(std::int32_t), unwritten_.size(), file_.get()) ==
-           unwritten_.size());
-  size_ += std::ssize(unwritten_);
-  unwritten_.clear();
+  if (!unwritten_.empty()) {
+    check_io(std::fwrite(unwritten_.data(), kIdBytes, unwritten_.size(), file_.get()) == unwritten_.size());
+    chunk_starts_.push_back(chunk_starts_.back() + std::ssize(unwritten_));
+    unwritten_.clear();
+  }
 }
 
-void Corpus::keep(std::vector<std::int32_t> final_ids) {
+void Corpus::keep(std::vector<std::int32_t> rows) {
   flush();
   check_io(std::fflush(file_.get()) == 0);
-  final_ids_ = std::move(final_ids);
-  std::vector<std::int64_t> kept(std::ssize(final_ids_) - std::ranges::count(final_ids_, kDropped));
-  for (std::size_t id = 0; id < counts_.size(); ++id) {
-    if (final_ids_.at(id) != kDropped) {
-      kept.at(final_ids_[id]) = counts_[id];
-    }
-  }
-  counts_ = std::move(kept);
+  rows_ = std::move(rows);
 }
 
 std::vector<std::int32_t> Corpus::read_chunk(std::int64_t chunk) const {
-  constexpr std::int64_t kIdBytes = sizeof(std::int32_t);
-  std::vector<std::int32_t> ids(std::min(kChunkSize, size_ - chunk * kChunkSize));
+  std::vector<std::int32_t> ids(chunk_starts_[chunk + 1] - chunk_starts_[chunk]);
   const std::int64_t bytes = std::ssize(ids) * kIdBytes;
-  check_io(pread(fileno(file_.get()), ids.data(), bytes, chunk * kChunkSize * kIdBytes) == bytes);
+  check_io(pread(fileno(file_.get()), ids.data(), bytes, chunk_starts_[chunk] * kIdBytes) == bytes);
   for (std::int32_t& id : ids) {
-    id = id == kLineEnd ? kLineEnd : final_ids_[id];
+    id = id == kLineEnd ? kLineEnd : rows_[id];
   }
   return ids;
+}
+
+sampled::text::Vocabulary read_text(const std::vector<std::string>& paths,
+                                    const sampled::text::ReadOptions& options, Corpus& corpus,
+                                    const std::function<void()>& report) {
+  sampled::text::Vocabulary vocabulary;
+  sampled::text::read_tokens(paths, options, [&](std::string_view token) {
+    const bool is_word = token != sampled::text::kLineEnd;
+    corpus.add(is_word ? vocabulary.add(token) : Corpus::kLineEnd);
+    if (is_word && corpus.num_words() % 1'000'000 == 0) {
+      report();
+    }
+  });
+  return vocabulary;
+}
+
+std::string find_unsplit_list(const sampled::text::Vocabulary& vocabulary) {
+  const auto is_list = [](const std::string& word) { return word.find_first_of(",;") != std::string::npos; };
+  const std::vector<std::string>& words = vocabulary.words();
+  return 2 * std::ranges::count_if(words, is_list) > std::ssize(words) ? *std::ranges::find_if(words, is_list)
+                                                                       : "";
 }
 
 }  // namespace word2vec

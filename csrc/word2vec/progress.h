@@ -14,7 +14,7 @@ class Progress {
 
   /// Empty if no report is due.
   std::string update(double fraction, double loss) {
-    if (fraction == 0 || elapsed() < reported_ + (terminal_ ? 0 : kSecondsBetweenLogLines)) {
+    if (fraction == 0 || elapsed() < reported_ + (terminal_ ? kSecondsOnTerminal : kSecondsInLog)) {
       return "";
     }
     reported_ = elapsed();
@@ -25,7 +25,8 @@ class Progress {
 
  private:
   using Clock = std::chrono::steady_clock;
-  static constexpr double kSecondsBetweenLogLines = 10;
+  static constexpr double kSecondsOnTerminal = 0.2;  // Between two reports.
+  static constexpr double kSecondsInLog = 10;
 
   [[nodiscard]] double elapsed() const {
     return std::chrono::duration<double>(Clock::now() - start_).count();

@@ -1,197 +1,121 @@
 #include "word2vec/train.h"
 
-#include <ATen/CPUGeneratorImpl.h>
-#include <ATen/Parallel.h>
-#include <ATen/core/dispatch/Dispatcher.h>
-#include <ATen/ops/empty.h>
-#include <ATen/ops/from_blob.h>
-#include <ATen/ops/tensor.h>
 #include <c10/util/ScopeExit.h>
-#include <sampled/sampling.h>
-#include <sampled/sgd.h>
 
 #include <algorithm>
 #include <atomic>
-#include <cmath>
 #include <future>
 #include <mutex>
 #include <numbers>
 #include <numeric>
-#include <optional>
 
-#include "word2vec/progress.h"
-#include "word2vec/windows.h"
+#include "backends/cpu/sgd.h"
 
 namespace word2vec {
-namespace {
 
-// Zeros, in rows of whole cache lines. The extra columns are zero in both tables, so they get no gradient.
-at::Tensor make_table(int64_t words, int64_t size) {
-  at::Tensor table = at::empty({words, (size + 15) / 16 * 16}, at::kFloat);
-  // Rows are visited at random, and on small pages most visits would miss the TLB.
-  c10::Dispatcher::singleton()
-      .findSchemaOrThrow("sampled::_prefer_huge_pages", "")
-      .typed<void(const at::Tensor&)>()
-      .call(table);
-  return table.zero_();
-}
+/// What the threads share during one pass.
+struct Trainer::Epoch {
+  std::vector<std::int64_t> order;
+  std::atomic<std::int64_t> started = 0;
+  std::atomic<bool> stopped = false;
+  std::mutex mutex;  // Guards `loss`, and the trainer's `recent_`.
+  Loss loss;
+};
 
-// Hands the chunks of every epoch to the threads, and collects their losses. The order is random, so that the
-// topics at the end of the text weigh no more than the rest.
-class Schedule {
- public:
-  struct Job {
-    int64_t chunk;
-    double fraction_done;
+Trainer::Trainer(const Corpus& corpus, const std::vector<std::int64_t>& counts, Table input, Table output,
+                 const TrainOptions& options, bool terminal)
+    : corpus_(corpus),
+      options_(options),
+      input_(std::move(input)),
+      output_(std::move(output)),
+      window_maker_(counts, options),
+      progress_(static_cast<double>(corpus.num_words()) * options.iter, terminal),
+      random_(options.seed) {}
+
+Loss Trainer::run_epoch(const Show& show) {
+  // The order is random, so that the topics at the end of the text weigh no more than the rest.
+  Epoch epoch{.order = std::vector<std::int64_t>(corpus_.num_chunks())};
+  std::iota(epoch.order.begin(), epoch.order.end(), 0);
+  std::ranges::shuffle(epoch.order, random_);
+  const sampled::RandomStream random(random_());
+  const auto recent_loss = [&] {
+    const std::scoped_lock lock(epoch.mutex);
+    return recent_.sum / recent_.predictions;
   };
 
-  Schedule(int64_t chunks, int epochs, uint64_t seed)
-      : order_(chunks), total_(chunks * epochs), random_(seed) {
-    std::iota(order_.begin(), order_.end(), 0);
-  }
-
-  std::optional<Job> next() {
-    const std::scoped_lock lock(mutex_);
-    if (stopped_ || started_ == total_) {
-      return std::nullopt;
-    }
-    const int64_t position = started_ % std::ssize(order_);
-    if (position == 0) {
-      std::ranges::shuffle(order_, random_);
-    }
-    return Job{.chunk = order_[position], .fraction_done = fraction(started_++)};
-  }
-
-  void stop() { stopped_ = true; }
-
-  void record(double loss, int64_t predictions) {
-    constexpr double kDecay = 0.99;
-    const std::scoped_lock lock(mutex_);
-    loss_ = kDecay * loss_ + loss;
-    predictions_ = kDecay * predictions_ + static_cast<double>(predictions);
-  }
-
-  /// The recent loss per prediction; NaN before the first.
-  double loss() {
-    const std::scoped_lock lock(mutex_);
-    return loss_ / predictions_;
-  }
-
-  [[nodiscard]] double fraction_done() const { return fraction(started_); }
-
- private:
-  [[nodiscard]] double fraction(int64_t jobs) const {
-    return static_cast<double>(jobs) / static_cast<double>(total_);
-  }
-
-  std::mutex mutex_;
-  std::vector<int64_t> order_;
-  int64_t total_;
-  std::mt19937_64 random_;
-  std::atomic<int64_t> started_ = 0;
-  std::atomic<bool> stopped_ = false;
-  double loss_ = 0;
-  double predictions_ = 0;
-};
-
-class Trainer {
- public:
-  Trainer(const Corpus& corpus, const TrainOptions& options)
-      : corpus_(corpus),
-        options_(options),
-        random_(options.seed),
-        schedule_(corpus.num_chunks(), options.iter, random_()),
-        window_maker_(corpus.counts(), options.sample, options.window),
-        input_(make_table(std::ssize(corpus.counts()), options.size)),
-        output_(make_table(std::ssize(corpus.counts()), options.size)) {
-    std::tie(alias_, log_probs_) = sampled::alias_table(at::tensor(corpus.counts()));
-    const double bound = 0.5 / static_cast<double>(options.size);
-    input_.narrow(1, 0, options.size).uniform_(-bound, bound, at::detail::createCPUGenerator(random_()));
-  }
-
-  at::Tensor run(bool terminal, const Show& show) {
-    Progress progress(static_cast<double>(corpus_.num_words()) * options_.iter, terminal);
-    std::vector<std::future<void>> workers;
-    workers.reserve(options_.threads);
-    // On an exception, the futures wait for their workers.
-    const auto stop = c10::make_scope_exit([this] { schedule_.stop(); });
-    for (int i = 0; i < options_.threads; ++i) {
-      workers.push_back(std::async(std::launch::async, [this, seed = random_()] {
-        try {
-          work(seed);
-        } catch (...) {
-          schedule_.stop();
-          throw;
-        }
-      }));
-    }
-    for (std::future<void>& worker : workers) {
-      while (worker.wait_for(std::chrono::milliseconds(250)) == std::future_status::timeout) {
-        show(progress.update(schedule_.fraction_done(), schedule_.loss()));
+  std::vector<std::future<void>> workers(std::min<std::int64_t>(options_.threads, corpus_.num_chunks()));
+  // On an exception, the futures wait for their workers.
+  const auto stop = c10::make_scope_exit([&] { epoch.stopped = true; });
+  for (std::future<void>& worker : workers) {
+    worker = std::async(std::launch::async, [&] {
+      try {
+        work(epoch, random);
+      } catch (...) {
+        epoch.stopped = true;
+        throw;
       }
-      worker.get();
-    }
-    if (std::isnan(schedule_.loss())) {
-      throw std::runtime_error(
-          "nothing was trained, because no sentence or line kept two words. Give longer ones, or try a "
-          "sample of 0 and a lower minimum count.");
-    }
-    show(progress.finish(schedule_.loss()));
-    output_.reset();
-    return input_.narrow(1, 0, options_.size).contiguous();
+    });
   }
-
- private:
-  void work(uint64_t seed) {
-    std::mt19937_64 random(seed);
-    auto sampling = sampled::SamplingOptions().generator(at::detail::createCPUGenerator(random()));
-    const auto step = sampled::NegativeSamplingSgdFuncOptions().cbow(options_.cbow).remove_hits(true);
-    const double hopeless_loss =
-        10 * (1 + options_.negative) * std::numbers::ln2;  // Ten times that at the start.
-    Windows windows;
-    while (const std::optional<Schedule::Job> job = schedule_.next()) {
-      window_maker_.fill(corpus_.read_chunk(job->chunk), random, windows);
-      const int64_t rows = std::ssize(windows.target);
-      if (rows == 0) {
-        continue;
-      }
-      const at::Tensor target = at::from_blob(windows.target.data(), {rows}, at::kLong);
-      const at::Tensor context =
-          at::from_blob(windows.context.data(), {rows, int64_t{2} * options_.window}, at::kLong);
-      const at::Tensor samples =
-          sampled::sample_unigram(target, alias_, log_probs_, options_.negative, sampling.groups(rows))
-              .samples;
-      const double lr = options_.alpha * (1 - job->fraction_done);
-      const double loss =
-          sampled::negative_sampling_sgd_(input_, output_, context, target, samples, lr, step).item<double>();
-      schedule_.record(loss, options_.cbow ? rows : windows.num_pairs);
-      if (const double recent = schedule_.loss(); std::isnan(recent) || recent > hopeless_loss) {
-        throw std::runtime_error("training diverged. Lower the learning rate, alpha.");
-      }
-    }
+  for (std::future<void>& worker : workers) {
+    do {
+      show(progress_.update(fraction_done(static_cast<double>(epoch.started)), recent_loss()));
+    } while (worker.wait_for(std::chrono::milliseconds(250)) == std::future_status::timeout);
+    worker.get();
   }
+  if (++epochs_done_ == options_.iter && recent_.predictions > 0) {
+    show(progress_.finish(recent_loss()));
+  }
+  return epoch.loss;
+}
 
-  const Corpus& corpus_;
-  const TrainOptions& options_;
-  std::mt19937_64 random_;
-  Schedule schedule_;
-  WindowMaker window_maker_;
-  at::Tensor input_;
-  at::Tensor output_;
-  at::Tensor alias_;
-  at::Tensor log_probs_;
-};
+void Trainer::work(Epoch& epoch, sampled::RandomStream random) {
+  Windows windows;
+  for (std::int64_t job = 0; !epoch.stopped && (job = epoch.started++) < std::ssize(epoch.order);) {
+    window_maker_.make(
+        corpus_.read_chunk(epoch.order[job]), random.split(job), windows, [&](double share_of_chunk) {
+          if (epoch.stopped) {
+            return;
+          }
+          const double lr = std::lerp(options_.alpha, options_.min_alpha,
+                                      fraction_done(static_cast<double>(job) + share_of_chunk));
+          const double loss = sampled::cpu::run_sgd({
+              .input = {.data = input_.row(0).data(), .stride = input_.stride()},
+              .output = {.data = output_.row(0).data(), .stride = output_.stride()},
+              .dim = options_.size,
+              .context = windows.context.data(),
+              .target = windows.target.data(),
+              .samples = windows.samples.data(),
+              .grouping = {.rows = windows.rows, .groups = windows.rows},
+              .context_size = windows.width,
+              .num_samples = options_.negative,
+              .lr = static_cast<float>(lr),
+              .cbow = options_.cbow,
+              .remove_hits = true,
+              .tables_overlap = false,
+          });
+          record(epoch,
+                 {.sum = loss,
+                  .predictions = static_cast<double>(options_.cbow ? windows.rows : windows.num_pairs)});
+        });
+  }
+}
 
-}  // namespace
+void Trainer::record(Epoch& epoch, Loss loss) {
+  constexpr double kDecay = 0.995;
+  const std::scoped_lock lock(epoch.mutex);
+  epoch.loss = {.sum = epoch.loss.sum + loss.sum, .predictions = epoch.loss.predictions + loss.predictions};
+  recent_ = {.sum = kDecay * recent_.sum + loss.sum,
+             .predictions = kDecay * recent_.predictions + loss.predictions};
+  const double hopeless =
+      10 * (1 + options_.negative) * std::numbers::ln2;  // Ten times the loss at the start.
+  if (std::isnan(recent_.sum) || recent_.sum > hopeless * recent_.predictions) {
+    throw std::runtime_error("training diverged. Lower the learning rate, alpha.");
+  }
+}
 
-at::Tensor train(const Corpus& corpus, const TrainOptions& options, bool terminal, const Show& show) try {
-  // Each worker prepares its own rows and runs the ops on one thread, so that none ever waits for another.
-  const auto restore =
-      c10::make_scope_exit([threads = at::get_num_threads()] { at::set_num_threads(threads); });
-  at::set_num_threads(1);
-  return Trainer(corpus, options).run(terminal, show);
-} catch (const c10::Error& error) {
-  throw std::runtime_error(error.what_without_backtrace());
+double Trainer::fraction_done(double chunks_of_epoch) const {
+  const auto chunks = static_cast<double>(corpus_.num_chunks());
+  return (epochs_done_ + std::min(chunks_of_epoch / chunks, 1.0)) / options_.iter;
 }
 
 }  // namespace word2vec

@@ -1,33 +1,54 @@
 #pragma once
 
-#include <ATen/core/Tensor.h>
-
 #include <cstdint>
 #include <functional>
+#include <random>
 #include <string>
+#include <vector>
 
 #include "word2vec/corpus.h"
+#include "word2vec/options.h"
+#include "word2vec/progress.h"
+#include "word2vec/table.h"
+#include "word2vec/windows.h"
 
 namespace word2vec {
-
-/// Named as the command line names them.
-struct TrainOptions {
-  std::int64_t size = 100;
-  int window = 5;
-  int negative = 5;
-  double sample = 1e-3;
-  double alpha = 0.05;
-  int iter = 5;
-  int threads = 1;
-  bool cbow = false;
-  std::uint64_t seed = 1;
-};
 
 /// Takes a report of progress, worded for a terminal or a log, or an empty text if none is due.
 using Show = std::function<void(const std::string&)>;
 
-/// Returns the vectors, [words, size]. It calls `show` on this thread four times a second, and stops if that
-/// throws. Throws std::runtime_error if training diverges.
-at::Tensor train(const Corpus& corpus, const TrainOptions& options, bool terminal, const Show& show);
+struct Loss {
+  double sum = 0;
+  double predictions = 0;  ///< One for each window in CBOW, and for each of its words in skip-gram.
+};
+
+/// Trains two tables in place, on threads of its own. It leaves LibTorch's threads alone.
+class Trainer {
+ public:
+  /// `counts` and the tables have a row for each word that the corpus keeps. The corpus must outlive this.
+  Trainer(const Corpus& corpus, const std::vector<std::int64_t>& counts, Table input, Table output,
+          const TrainOptions& options, bool terminal);
+
+  /// The next of options.iter passes. It calls `show` on this thread four times a second, and stops if that
+  /// throws. Throws std::runtime_error if training diverges.
+  Loss run_epoch(const Show& show);
+
+ private:
+  struct Epoch;
+
+  void work(Epoch& epoch, sampled::RandomStream random);
+  void record(Epoch& epoch, Loss loss);
+  [[nodiscard]] double fraction_done(double chunks_of_epoch) const;
+
+  const Corpus& corpus_;
+  TrainOptions options_;
+  Table input_;
+  Table output_;
+  WindowMaker window_maker_;
+  Progress progress_;
+  std::mt19937_64 random_;
+  int epochs_done_ = 0;
+  Loss recent_;
+};
 
 }  // namespace word2vec

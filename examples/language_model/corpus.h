@@ -1,7 +1,7 @@
 #pragma once
 
 #include "settings.h"
-#include "text/vocabulary.h"
+#include "word2vec/text/vocabulary.h"
 
 namespace language_model {
 

@@ -2,9 +2,9 @@
 #include <CLI/CLI.hpp>
 #include <iostream>
 
-#include "text/flags.h"
-#include "text/output.h"
+#include "read_flags.h"
 #include "trainer.h"
+#include "word2vec/text/output.h"
 
 namespace language_model {
 namespace {

@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "text/tokens.h"
+#include "word2vec/text/tokens.h"
 
 namespace language_model {
 

@@ -8,7 +8,7 @@
 
 #include "corpus.h"
 #include "model.h"
-#include "text/output.h"
+#include "word2vec/text/output.h"
 
 namespace language_model {
 namespace {

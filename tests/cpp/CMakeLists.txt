@@ -14,7 +14,7 @@ function(sampled_add_test name)
   add_test(NAME ${name} COMMAND ${name})
 endfunction()
 
-if(TARGET sampled_text)
+if(SAMPLED_BUILD_EXAMPLES)  # Those make sure of ICU.
   find_package(ZLIB REQUIRED)
   sampled_add_test(text_test text_test.cpp)
   target_link_libraries(text_test PRIVATE sampled_text ZLIB::ZLIB)

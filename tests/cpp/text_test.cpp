@@ -7,9 +7,9 @@
 #include <fstream>
 #include <iterator>
 
-#include "text/output.h"
-#include "text/tokens.h"
-#include "text/vocabulary.h"
+#include "word2vec/text/output.h"
+#include "word2vec/text/tokens.h"
+#include "word2vec/text/vocabulary.h"
 
 namespace sampled::text {
 namespace {
@@ -123,8 +123,16 @@ TEST(Tokenize, LeavesPreparedTokensAlone) {
               ElementsAre("<unk>", "N", "U.S.", "'s", "Café", "我们喜欢"));
 }
 
+TEST(Tokenize, SplitsListsAtCommas) {
+  EXPECT_THAT(tokenize("12,345; Ice  cream ,,\"a, b\"\t5\" nail\n\"x\ny,z", {.tokenize = Tokenize::kCommas}),
+              ElementsAre("12", "345", "Ice_cream", "a_b", "5_nail", "\n", "x", "\n", "y", "z"));
+}
+
 TEST(Tokenize, RefusesInvalidUtf8) {
-  EXPECT_THAT(error_of([] { tokenize("caf\xe9", {}); }), HasSubstr("not UTF-8"));
+  // Cut short, without a first byte, longer than needed, a surrogate, and past the last character.
+  for (const char* bytes : {"caf\xe9", "\x80", "\xc0\xaf", "\xed\xa0\x80", "\xf4\x90\x80\x80"}) {
+    EXPECT_THAT(error_of([&] { tokenize(bytes, {}); }), HasSubstr("not UTF-8"));
+  }
 }
 
 TEST_F(Files, EveryFormOfATextGivesTheSameTokens) {
@@ -231,6 +239,17 @@ TEST(Vocabulary, KeepsItsIdsAsItGrows) {
   Vocabulary vocabulary;
   for (int i = 0; i < 2000; ++i) {
     ASSERT_EQ(vocabulary.add(std::to_string(i % 1000)), i % 1000);
+  }
+}
+
+TEST(Vocabulary, TellsApartWordsThatDifferInOneByteOrInLength) {
+  Vocabulary vocabulary;
+  for (std::size_t length = 0; length <= 10; ++length) {
+    for (std::size_t changed = 0; changed <= length; ++changed) {
+      const std::int32_t next_id = vocabulary.size();
+      EXPECT_EQ(vocabulary.add((std::string(changed, 'a') + 'b' + std::string(10, 'a')).substr(0, length)),
+                next_id);
+    }
   }
 }
 

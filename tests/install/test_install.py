@@ -1,5 +1,6 @@
 """The package installs from a wheel, a source distribution and a git URL, and works outside the checkout."""
 
+import gzip
 import os
 import shutil
 import sys
@@ -42,7 +43,9 @@ def pip(tmp_path):
     launcher = tmp_path / "launcher"
     launcher.write_text(LAUNCHER)
     launcher.chmod(0o755)
-    environment = os.environ | {"CMAKE_ARGS": f"-DCMAKE_CXX_COMPILER_LAUNCHER={launcher} -DSAMPLED_CUDA=OFF"}
+    # As on a system that has only a compiler, CMake and torch.
+    missing = " ".join(f"-DCMAKE_DISABLE_FIND_PACKAGE_{name}=ON" for name in ("ICU", "ZLIB", "CLI11"))
+    environment = os.environ | {"CMAKE_ARGS": f"-DCMAKE_CXX_COMPILER_LAUNCHER={launcher} -DSAMPLED_CUDA=OFF {missing}"}
     options = ["--no-build-isolation", "--no-deps", "--no-index", "--no-cache-dir"]
     return lambda *command: run(sys.executable, "-m", "pip", *command, *options, env=environment, cwd=tmp_path)
 
@@ -50,6 +53,19 @@ def pip(tmp_path):
 def assert_installs(pip, requirement, site):
     pip("install", "--target", site, requirement)
     assert_snippet_trained(run(sys.executable, "-c", CHECK_CONTENTS + snippets("README.md", "python")[0], cwd=site))
+    command, environment = site / "bin/word2vec", os.environ | {"PYTHONPATH": str(site)}
+    assert_command_trains(command, env=environment)
+    (site / "text").write_text("café thé\n" * 9, encoding="utf-8")
+    flags = ["--train", site / "text", "--sample", 0, "--output", site / "vectors.gz"]
+    assert "needs ICU" in run(command, *flags, env=environment, succeeds=False)
+    run(command, *flags, "--tokenize", "whitespace", env=environment)
+    assert "café".encode() in gzip.decompress((site / "vectors.gz").read_bytes())
+
+
+def assert_command_trains(command, **options):
+    text = ROOT / "examples/data/austen.txt"
+    assert "evening" in run(command, "--train", text, "--threads", 1, "--neighbours", "morning", **options)
+    assert "give a text with --train" in run(command, succeeds=False, **options)
 
 
 def test_a_source_distribution_gives_a_wheel_that_installs(checkout, pip, tmp_path):
@@ -61,6 +77,11 @@ def test_a_source_distribution_gives_a_wheel_that_installs(checkout, pip, tmp_pa
 
 def test_a_git_url_installs(checkout, pip, tmp_path):
     assert_installs(pip, f"git+{checkout.as_uri()}", tmp_path / "site")
+
+
+def test_cmake_installs_the_command(tmp_path):
+    run("cmake", "--install", ROOT / "build", "--prefix", tmp_path)
+    assert_command_trains(tmp_path / "bin/word2vec")
 
 
 def test_a_build_without_torch_says_what_to_type(checkout):

@@ -6,6 +6,8 @@
 
 #include <functional>
 
+#include "backends/cpu/alias_table.h"
+#include "backends/cpu/parallel.h"
 #include "backends/cpu/tensors.h"
 #include "core/checks.h"
 
@@ -24,6 +26,15 @@ SgdProblem::Table as_sgd_table(const char* name, const Tensor& table) {
               " must be contiguous and must not overlap, but its strides are ", table.strides(),
               ". Train a .contiguous() copy.");
   return {.data = table.mutable_data_ptr<float>(), .stride = table.stride(0)};
+}
+
+bool share_memory(const Tensor& a, const Tensor& b) {
+  const auto starts_before_end = [](const Tensor& first, const Tensor& second) {
+    const float* end =
+        second.const_data_ptr<float>() + (second.size(0) - 1) * second.stride(0) + second.size(1);
+    return std::less<>()(first.const_data_ptr<float>(), end);
+  };
+  return a.numel() > 0 && b.numel() > 0 && starts_before_end(a, b) && starts_before_end(b, a);
 }
 
 Tensor sgd(const Tensor& input_weight, const Tensor& output_weight, const Tensor& context,
@@ -49,7 +60,8 @@ Tensor sgd(const Tensor& input_weight, const Tensor& output_weight, const Tensor
                            .num_samples = samples.size(1),
                            .lr = static_cast<float>(lr),
                            .cbow = cbow,
-                           .remove_hits = remove_hits};
+                           .remove_hits = remove_hits,
+                           .tables_overlap = share_memory(input_weight, output_weight)};
   // A graph that saved a table must fail in backward rather than use the new values.
   input_weight.unsafeGetTensorImpl()->bump_version();
   output_weight.unsafeGetTensorImpl()->bump_version();
@@ -67,6 +79,21 @@ Tensor sgd(const Tensor& input_weight, const Tensor& output_weight, const Tensor
 }
 
 }  // namespace
+
+double run_sgd(SgdProblem problem) {
+  // Whole vectors are faster. The extra columns are zero in both tables, so they get no gradient.
+  problem.dim = round_up(problem.dim, selected_instruction_set() == InstructionSet::kAvx512 ? 16 : 8);
+  return SAMPLED_KERNEL(sgd_rows)(problem, 0, problem.grouping.rows);
+}
+
+std::vector<int64_t> make_alias_table(std::span<const int64_t> counts, double power) {
+  const std::vector<double> masses(counts.begin(), counts.end());
+  std::vector<int64_t> table(counts.size());
+  std::vector<double> log_probs(counts.size());
+  build_alias_table(masses.data(), std::ssize(counts), power, /*smoothing=*/0, table.data(),
+                    log_probs.data());
+  return table;
+}
 
 TORCH_LIBRARY_IMPL(sampled, CPU, m) {
   m.impl("_negative_sampling_sgd_", &sgd);

@@ -1,6 +1,10 @@
 #pragma once
 
+#include <sampled/macros.h>
+
 #include <cstdint>
+#include <span>
+#include <vector>
 
 #include "backends/cpu/dispatch.h"
 #include "core/groups.h"
@@ -25,9 +29,20 @@ struct SgdProblem {
   float lr;
   bool cbow;
   bool remove_hits;
+  bool tables_overlap;
 };
 
 /// Steps through the rows [begin, end) in order and returns the sum of their losses.
 SAMPLED_DECLARE_KERNEL(double sgd_rows(const SgdProblem& problem, int64_t begin, int64_t end))
+
+// The word2vec trainer lives outside the library and has threads of its own. These two are exported for it,
+// and are no part of the C++ interface.
+
+/// Steps through all rows on the calling thread, and returns the sum of their losses. The tables' rows
+/// must be padded with zeros to a multiple of 16 columns.
+SAMPLED_API double run_sgd(SgdProblem problem);
+
+/// The table of an AliasDistribution for q(c) ~ counts[c]^power.
+SAMPLED_API std::vector<int64_t> make_alias_table(std::span<const int64_t> counts, double power);
 
 }  // namespace sampled::cpu

@@ -162,12 +162,37 @@ def test_a_row_of_other_numbers_is_refused(tmp_path, row):
         "Word 1,Word 2,Human (mean)\na,b,8.5\na,c,2\nb,c,1.25\n",
         '"a", "b", "8,5"\n"a", "c", 2\n,,\nb, c, 1.25,\n',
         "sep=;\nx;y;z\na;b;8,5\na;c;2\nb;c;1,25\n",
+        "Ratings, by 30 people\n\nword1,word2,score\na,b,8.5\na,c,2\nb,c,1.25\n",
+        "word1\tword2\tPOS\tSimLex999\tSD(SimLex)\na\tb\tN\t8.5\t0\na\tc\t\t2\t1\nb\tc\tV\t1.25\t2\n",
+        ",score,word_a,word_b\n0,8.5,a,b\n1,2,a,c\n2,1.25,b,c\n",
+        "similarity first second\r8.5 a\tb\r2 a c\r1.25 b c",
     ],
 )
-def test_pairs_may_be_csv(tmp_path, pairs):
+def test_pairs_may_be_any_table(tmp_path, pairs):
     (tmp_path / "vectors").write_text("a 1 0\nb 1 1\nc 0 -1\n")
     (tmp_path / "pairs").write_text(pairs)
     assert "correlation 1.0000 on 3 of 3" in run(tmp_path, "--load", "vectors", "--pairs", "pairs").stdout
+
+
+def test_pairs_may_hold_hashtags_and_phrases(tmp_path):
+    (tmp_path / "vectors").write_text("#a 1 0\n#b 1 1\nc 0 -1\nice 1 2\ncream 2 1\n")
+    (tmp_path / "pairs").write_text("# a note 1\n#a\t#b\t8.5\n#a\tc\t2\n#remark\nice cream\tc\t9\n#b\tc\t1\n")
+    assert "correlation 1.0000 on 3 of 4" in run(tmp_path, "--load", "vectors", "--pairs", "pairs").stdout
+
+
+@pytest.mark.parametrize("row", ["cat\tdog\tn/a", "cat\tdog\thigh", "cat\tdog\t", "#cat\t#dog\t7..5", "a\tb\tn/a"])
+def test_a_first_pair_with_a_bad_rating_is_no_header(tmp_path, row):
+    (tmp_path / "pairs").write_text(f"# note\r\n{row}\r\na\tc\t2\r\nb\tc\t1\r\n")
+    assert "line 2 is" in run(tmp_path, "--load", "vectors", "--pairs", "pairs", succeeds=False).stderr
+
+
+def test_baskets_split_at_commas_on_request(tmp_path):
+    (tmp_path / "text").write_text('12,345,678,91\n91, 12 ;"whole  milk, 1 l"\n345,12,\n')
+    flags = ["--train", "text", "--min-count", "1", "--sample", "0", "--save-vocab", "vocab"]
+    assert "--tokenize" not in run(tmp_path, *flags, "--tokenize", "commas").stderr
+    assert (tmp_path / "vocab").read_text() == "12 3\n345 2\n91 2\n678 1\nwhole_milk_1_l 1\n"
+    (tmp_path / "text").write_text("12,345,678,91\n91,12\n")
+    assert "--tokenize commas" in run(tmp_path, *flags, succeeds=False).stderr
 
 
 def test_scores_ignore_case_as_gensim_does(tmp_path):
@@ -213,6 +238,11 @@ def test_without_arguments_it_learns_from_the_bundled_text(tmp_path):
         ("--train text --alpha nan", "--alpha"),
         ("--train text -hs 1", "no hierarchical softmax"),
         ("--train text --size 0", "--size"),
+        ("--train text --size 2.5", "--size must be a whole number"),
+        ("--train text --size", "--size needs a value"),
+        ("--train text --size 5 --size 6", "given twice"),
+        ("--train text --sise 5", "--sise is not an option"),
+        ("--load vectors.txt --window 3", "cannot go with --load"),
         ("--load text", "not a word2vec file"),
     ],
 )
@@ -246,3 +276,9 @@ def test_a_write_that_runs_out_of_room_leaves_the_old_file(folder, tmp_path):
     assert "out cannot be written" in result.stderr
     assert os.listdir(tmp_path) == ["out"]
     assert (tmp_path / "out").read_text() == "old"
+
+
+@pytest.mark.slow
+def test_the_cpp_example_learns_from_the_bundled_text():
+    result = subprocess.run([TOOL.with_name("skip_gram")], capture_output=True, text=True, check=True)
+    assert re.search(r"^three: .*\bfour\b", result.stdout, re.MULTILINE)

@@ -3,6 +3,7 @@
 import collections
 import gzip
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -90,6 +91,30 @@ def test_the_callers_modes_neither_matter_nor_change(sentences, model, capsys):
     assert capsys.readouterr().err == ""
 
 
+def test_other_threads_keep_their_threads_during_training(sentences, set_threads, monkeypatch):
+    set_threads(3)
+    seen = []
+
+    class Log:
+        def isatty(self):
+            return True
+
+        def flush(self):
+            pass
+
+        def write(self, text):
+            if "words/s" in text:  # The workers are running. A thread settles its count when it first asks.
+                thread = threading.Thread(target=lambda: seen.append(torch.get_num_threads()))
+                thread.start()
+                thread.join()
+                raise KeyboardInterrupt
+
+    monkeypatch.setattr(sys, "stderr", Log())
+    with pytest.raises(KeyboardInterrupt):
+        word2vec.train(sentences, epochs=1_000_000, **QUICK)
+    assert seen == [3]
+
+
 def test_it_shows_progress_and_stops_on_ctrl_c(sentences, monkeypatch):
     class Terminal:
         def isatty(self):
@@ -112,12 +137,19 @@ def test_it_shows_progress_and_stops_on_ctrl_c(sentences, monkeypatch):
     [
         (["a whole line"], {}, "list of tokens"),
         ([1, 2], {}, "list of tokens"),
-        ([list(torch.arange(3))], {}, "is a tensor"),
+        ([{"tokens": ["a", "b"], "label": 1}], {}, r"record of \['tokens', 'label'\]"),
+        ({"user": ["a", "b"]}, {}, "Pass the column or the values"),
         ([[["a"]]], {}, "unhashable"),
         ([], {}, "no token occurs 5 times"),
         ([["a"]] * 9, {}, "nothing was trained"),
         (None, {"window": 2.5}, "window must be an integer"),
         (None, {"alpha": float("nan")}, "alpha must be a number"),
+        (None, {"ns_exponent": torch.inf}, "ns_exponent must be a number"),
+        (None, {"corpus_file": "text"}, "either sentences or corpus_file"),
+        (None, {"hs": 1}, "hs=1 is not supported"),
+        (None, {"cbow_mean": 0}, "cbow_mean=0 is not supported"),
+        (None, {"size": 50}, "no option 'size'"),
+        (None, {"callbacks": [3]}, "a callback must be"),
         (None, {"alpha": 100, "sg": 1}, "diverged"),
     ],
 )
@@ -129,6 +161,89 @@ def test_bad_input_names_its_cause(sentences, given, options, message):
 @pytest.mark.parametrize("words", [["new york", "b"], ["", "b"], [1, "1"], ["a", "b", "without_a_vector"]])
 def test_a_save_that_fails_leaves_the_old_file(words, tmp_path):
     (tmp_path / "out").write_text("old")
-    with pytest.raises((ValueError, IndexError)):
+    with pytest.raises(ValueError):
         word2vec.WordVectors(words, torch.ones(2), torch.ones(2, 3)).save_word2vec_format(tmp_path / "out")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("out", "old")]
+
+
+def test_a_path_trains_as_its_lines_do(sentences, model, tmp_path):
+    text = "\ufeff" + "\r\n".join(map(" \t".join, sentences))
+    (tmp_path / "text").write_text(text, encoding="utf-8")
+    (tmp_path / "text.gz").write_bytes(gzip.compress(text.encode()))
+    for given in ({"sentences": str(tmp_path / "text")}, {"corpus_file": tmp_path / "text.gz"}):
+        again = word2vec.train(**given, **QUICK)
+        assert again.words == model.words
+        assert torch.equal(again.vectors, model.vectors)
+
+
+def test_a_path_that_is_no_text_names_its_cause(tmp_path):
+    with pytest.raises(FileNotFoundError, match="none cannot be read"):
+        word2vec.train(tmp_path / "none")
+    (tmp_path / "text").write_bytes(b"plain\n" * 60_000 + b"caf\xe9")
+    with pytest.raises(RuntimeError, match="not UTF-8 text at line 60001"):
+        word2vec.train(tmp_path / "text")
+    (tmp_path / "text").write_text("12,345,678\n91,12\n")
+    with pytest.warns(match="csv.reader"), pytest.raises(ValueError, match="no token occurs"):
+        word2vec.train(tmp_path / "text")
+
+
+def test_a_saved_model_trains_on_as_the_first_does(sentences, tmp_path):
+    model = word2vec.train([[*sentence, (1, 2), 7] for sentence in sentences], window=3, sg=1, **QUICK)
+    model.save(tmp_path / "model")
+    copies = [word2vec.Word2Vec.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))]
+    for each in (model, *copies):
+        each.build_vocab([["new", "é1"]] * 9, update=True)
+        each.train([["new", "é1"]] * 9)
+    for copy in copies:
+        assert (copy.words, copy.losses, copy.counts.tolist()) == (model.words, model.losses, model.counts.tolist())
+        assert torch.equal(copy.vectors, model.vectors)
+    assert os.listdir(tmp_path) == ["model"]
+
+
+def test_other_files_do_not_load_as_a_model(model, tmp_path):
+    model.save(tmp_path / "cut")
+    (tmp_path / "cut").write_bytes((tmp_path / "cut").read_bytes()[:-99])
+    model.save_word2vec_format(tmp_path / "vectors")
+    torch.save({"words": []}, tmp_path / "other")
+    for name in ("cut", "vectors", "other"):
+        with pytest.raises(ValueError, match="load_word2vec_format"):
+            word2vec.Word2Vec.load(tmp_path / name)
+    with pytest.raises(TypeError, match="Use pickle"):
+        word2vec.train([[frozenset("a"), "b"]] * 9, **QUICK).save(tmp_path / "other")
+
+
+def test_a_run_that_diverges_leaves_the_model_as_it_was(sentences):
+    model = word2vec.train(sentences, sg=1, **QUICK)
+    before = model.vectors.clone(), model.predict_output_word("é1"), list(model.losses)
+    with pytest.raises(RuntimeError, match="diverged"):
+        model.train(sentences, start_alpha=100)
+    with pytest.raises(ValueError, match="update=True"):
+        model.build_vocab(sentences)
+    assert torch.equal(model.vectors, before[0])
+    assert (model.predict_output_word("é1"), model.losses) == before[1:]
+
+
+def test_what_release_0_2_stored_still_loads():
+    folder = ROOT / "tests/data/word2vec/0.2"
+    model = pickle.loads((folder / "model.pickle").read_bytes())
+    assert dict(zip(model, model.counts.tolist(), strict=True)) == {
+        "café": 329,
+        "tea": 268,
+        "milk": 213,
+        7: 123,
+        "音乐": 67,
+    }
+    assert model.wv.most_similar(word="tea", topn=1) == [(7, pytest.approx(0.98705822))]
+    for name in ("python.txt", "python.bin.gz", "tool.txt", "tool.bin"):
+        loaded = word2vec.load_word2vec_format(folder / name)
+        assert loaded.words == list(map(str, model.words))
+        assert torch.equal(loaded.vectors, model.vectors)
+
+
+def test_loading_warns_of_what_is_odd_and_keeps_to_a_limit(tmp_path):
+    (tmp_path / "glove").write_bytes(b"a 1 2\ncaf\xe9 3 4\nc 5 6\n")
+    with pytest.warns(match="no header"):
+        assert word2vec.load_word2vec_format(tmp_path / "glove", limit=1).vectors.tolist() == [[1, 2]]
+    with pytest.warns(match="not UTF-8"):
+        word2vec.load_word2vec_format(tmp_path / "glove", no_header=True).save_word2vec_format(tmp_path / "out")
+    assert (tmp_path / "out").read_bytes() == b"3 2\n" + (tmp_path / "glove").read_bytes()
