@@ -40,7 +40,7 @@ def wrong_way(root: Path) -> list[str]:
 
 
 def not_alone(build: Path) -> list[str]:
-    commands = {}
+    commands: dict[str, list[str]] = {}
     for unit in json.loads((build / "compile_commands.json").read_text()):
         if "/Unity/" in unit["file"] and "/csrc/" in unit["file"]:
             flags = shlex.split(unit["command"].partition(" -o ")[0])

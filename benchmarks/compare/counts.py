@@ -69,7 +69,7 @@ def count(loss: Callable[[], Tensor], leaves: list[Tensor]) -> tuple[int, int, i
     """The calls, the multiply-adds, the bytes moved and the peak."""
     with torch.library._scoped_library("aten", "IMPL") as library:
         # Like a GPU, the meta device is to multiply half types into float32.
-        if not torch.ops.aten.bmm.dtype_out.has_kernel_for_dispatch_key("Meta"):
+        if not torch.ops.aten.bmm.dtype_out.has_kernel_for_dispatch_key(torch.DispatchKey.Meta):
             library.impl("bmm.dtype_out", lambda left, right, dtype, out: out, "Meta")
         with Counter(leaves) as counter:
             gradients = torch.autograd.grad(loss(), leaves)

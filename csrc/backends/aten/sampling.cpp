@@ -1,4 +1,6 @@
 // The sampling ops in plain ATen. They repeat core/draw.h step by step, so one seed gives the same draws.
+#include <ATen/ops/searchsorted.h>
+
 #include <bit>
 
 #include "backends/aten/draw.h"

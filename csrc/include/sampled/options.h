@@ -86,7 +86,8 @@ struct LossOptions : ScoreOptions<Derived>, SparseOption<Derived> {
 
 template <typename Derived>
 struct HitsOption {
-  /// Drops the samples that equal the target. That is right for sampled softmax on unique draws alone.
+  /// Drops the samples that equal the target. That is right only for sampled softmax, on a unique draw or
+  /// with an uncorrected target.
   SAMPLED_ARG(remove_hits)
 };
 
