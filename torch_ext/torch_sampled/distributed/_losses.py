@@ -19,43 +19,6 @@ class ShardedSampledSoftmaxLoss(ShardedLoss):
 
     _removes_hits = True
 
-    def __init__(
-        self,
-        in_features: int,
-        counts: Any,
-        num_samples: int = 256,
-        *,
-        group_size: int | None = 128,
-        power: float = 0.75,
-        smoothing: float = 0.0,
-        bias: bool = True,
-        sparse: bool = True,
-        reduction: str = "mean",
-        ignore_index: int = -100,
-        temperature: float = 1.0,
-        cosine: bool = False,
-        process_group: dist.ProcessGroup | None = None,
-        device: torch.device | str | None = None,
-        dtype: torch.dtype | None = None,
-    ) -> None:
-        super().__init__(
-            in_features,
-            counts,
-            num_samples,
-            group_size=group_size,
-            power=power,
-            smoothing=smoothing,
-            bias=bias,
-            sparse=sparse,
-            reduction=reduction,
-            ignore_index=ignore_index,
-            temperature=temperature,
-            cosine=cosine,
-            process_group=process_group,
-            device=device,
-            dtype=dtype,
-        )
-
     def _sample_sums(self, logits: Tensor) -> Tensor:
         # The gradient of logsumexp loses as many digits as its result has before the point.
         rough = logits.detach().logsumexp(1).nan_to_num(neginf=0)
@@ -71,43 +34,9 @@ class ShardedNCELoss(ShardedLoss):
     log Z is 0 with a bias and log V without one.
     """
 
-    def __init__(
-        self,
-        in_features: int,
-        counts: Any,
-        num_samples: int = 256,
-        *,
-        group_size: int | None = 128,
-        power: float = 0.75,
-        smoothing: float = 0.0,
-        bias: bool = True,
-        sparse: bool = True,
-        reduction: str = "mean",
-        ignore_index: int = -100,
-        temperature: float = 1.0,
-        cosine: bool = False,
-        process_group: dist.ProcessGroup | None = None,
-        device: torch.device | str | None = None,
-        dtype: torch.dtype | None = None,
-    ) -> None:
-        super().__init__(
-            in_features,
-            counts,
-            num_samples,
-            group_size=group_size,
-            power=power,
-            smoothing=smoothing,
-            bias=bias,
-            sparse=sparse,
-            reduction=reduction,
-            ignore_index=ignore_index,
-            temperature=temperature,
-            cosine=cosine,
-            process_group=process_group,
-            device=device,
-            dtype=dtype,
-        )
-        self._log_z = 0.0 if self.bias is not None else math.log(self.num_classes)
+    @property
+    def _log_z(self) -> float:
+        return 0.0 if self.bias_embedding is not None else math.log(self.num_classes)
 
     def _sample_sums(self, logits: Tensor) -> Tensor:
         return -F.logsigmoid(self._log_z - logits).sum(1)
