@@ -39,7 +39,7 @@ class _PatchedTrainer(TrainerCallback):
     """Wraps three public methods of a trainer, and is one of its callbacks."""
 
     def __init__(self, trainer: Any, loss: HeadLoss) -> None:
-        self.trainer, self.untrained = trainer, copy.deepcopy(loss.state_dict())
+        self.trainer = trainer
         self.forward = _install(_language_model(trainer.model), loss)
         self.loss_only, self.evaluates, self.noted = False, True, False
         self.earlier = {name: vars(trainer).get(name) for name in _METHODS}
@@ -126,7 +126,7 @@ class _PatchedTrainer(TrainerCallback):
         if folder is True:
             folder = get_last_checkpoint(self.trainer.args.output_dir)
         if self.trainer.model_init is not None:
-            loss.load_state_dict(self.untrained)
+            loss.load_state_dict({})  # A new model starts with nothing learned.
         if folder and (file := self._file(folder)).exists():
             try:
                 loss.load_state_dict(torch.load(file, map_location="cpu", weights_only=True))
