@@ -8,9 +8,9 @@ namespace sampled::ops {
 /// Its rule must be an Exponential, whose shift is the largest score.
 struct FullLossCall : Objective {
   static constexpr const char* kName = "sampled::_full_cross_entropy";
-  /// The loss and row_weights as above, and factors [N, 2 + T]: a row's shift, its sample_scale, and the
-  /// slope of each target. Last come the results of FullBackwardCall for a grad of 1, if any is wanted. The
-  /// CPU gives none where that would be no cheaper, and otherwise all in the type of the arithmetic.
+  /// The loss and row_weights of SampledLossCall, and factors [N, 2 + T]: a row's shift, its sample_scale,
+  /// and each target's slope. Last come the results of FullBackwardCall for a grad of 1, if any is wanted.
+  /// The CPU gives none where that would be no cheaper, and otherwise all in the type of the arithmetic.
   using Result = std::tuple<Tensor, Tensor, Tensor, std::vector<Tensor>>;
 
   std::array<bool, 3> wanted{};  ///< Autograd sets it.

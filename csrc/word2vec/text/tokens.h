@@ -16,8 +16,7 @@ enum class Tokenize : std::uint8_t {
   /// Whatever stands between spaces, unchanged but for composing accents.
   kWhitespace,
   /// The same for what stands between commas, semicolons or tabs, perhaps in quotes. Underscores take the
-  /// place
-  /// of inner spaces.
+  /// place of inner spaces.
   kCommas,
 };
 
