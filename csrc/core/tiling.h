@@ -14,13 +14,13 @@ namespace sampled {
 inline constexpr double kLeastMass = 1e-100;
 
 /// The least inclusion probability. Without one, classes that the proposal misses are never pushed down, and
-/// end with much of a model's probability. It spreads a quarter of the slots evenly where the groups have
+/// end with much of a model's probability. It spreads `least_share` of the slots evenly where the groups have
 /// few, and a share that rises to two thirds, where that gives every class a group.
-inline double inclusion_floor(int64_t num_classes, int64_t num_samples, int64_t groups) {
+inline double inclusion_floor(int64_t num_classes, int64_t num_samples, int64_t groups, double least_share) {
   const double even = static_cast<double>(num_samples) / static_cast<double>(num_classes);
   const double cover = even * static_cast<double>(groups) * 2 / 3;
   return cover >= 1 ? 1 / static_cast<double>(groups)
-                    : even * (1.0 / 4 + (2.0 / 3 - 1.0 / 4) * cover * cover);
+                    : even * (least_share + (2.0 / 3 - least_share) * cover * cover);
 }
 
 /// What the terms min(1, scale q) sum to.

@@ -63,6 +63,8 @@ class RoundsLoss {
   static constexpr const char* kOp = "ImportanceSampledLoss";
   static constexpr int64_t kGrowth = 4;
   static constexpr int64_t kLaterGroupSize = 128;
+  /// The rounds find the classes that the proposal misses. A quarter of so few slots costs 1% of perplexity.
+  static constexpr double kLeastShare = 0;
 
   /// The gradients of the weight and the bias, with the class of each row unless they are dense.
   struct Part {
@@ -119,9 +121,9 @@ class RoundsLoss {
       std::tie(loss.samples, loss.sample_log_q, loss.target_log_q) =
           std::tie(*call_.samples, call_.sample_log_q, call_.target_log_q);
     } else {
-      const auto [samples, sample_log_q, target_log_q] =
-          ops::dispatch(ops::TiledDrawCall{call_.seed + round, loss.target, call_.masses, call_.order,
-                                           call_.tails, size, groups, call_.ignore_index, call_.stream});
+      const auto [samples, sample_log_q, target_log_q] = ops::dispatch(
+          ops::TiledDrawCall{call_.seed + round, loss.target, call_.masses, call_.order, call_.tails, size,
+                             groups, call_.ignore_index, call_.stream, kLeastShare});
       if (round == 0) {
         certain_ = underdrawn(target_log_q, size);
       }

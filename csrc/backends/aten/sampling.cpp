@@ -93,7 +93,7 @@ DrawRequest::Result draw_tiled(const ops::TiledDrawCall& call) {
             target.new_zeros(target.sizes(), at::kDouble)};
   }
 
-  const double floor = inclusion_floor(num_classes, size, groups);
+  const double floor = inclusion_floor(num_classes, size, groups, call.least_share);
   const Tensor scales = (inclusion_budget(num_classes, size, floor) - count(num_classes)) / call.tails;
   const Tensor certain = (scales * call.masses.take(call.order)).slice(0, 0, size).ge(1).sum();
   const Tensor scale = scales.take(certain);

@@ -19,7 +19,7 @@ class Tiling {
         size_(call.order.numel()),
         certain_(size_) {
     if (num_samples < size_) {
-      floor_ = inclusion_floor(size_, num_samples, groups);
+      floor_ = inclusion_floor(size_, num_samples, groups, call.least_share);
       const double budget = inclusion_budget(size_, num_samples, floor_);
       const auto scale = [&](int64_t certain) {
         return (budget - static_cast<double>(certain)) / tails_[certain];

@@ -67,9 +67,11 @@ struct TiledDrawCall {
   c10::SymInt groups;
   int64_t ignore_index = 0;
   int64_t stream = 0;
+  double least_share = 0.25;  ///< See inclusion_floor.
 
   auto fields() {
-    return std::tie(seed, target, masses, order, tails, num_samples, groups, ignore_index, stream);
+    return std::tie(seed, target, masses, order, tails, num_samples, groups, ignore_index, stream,
+                    least_share);
   }
 };
 

@@ -53,7 +53,7 @@ TORCH_LIBRARY_FRAGMENT(sampled, m) {
   m.def("_sample_tiled(Tensor target, Tensor masses, Tensor order, Tensor tails, SymInt num_samples, *, SymInt groups=1, bool unique=False, bool multi_target=False, int ignore_index=-100, int stream=0, Generator? generator=None) -> (Tensor samples, Tensor sample_log_q, Tensor target_log_q)", &draw_tiled, {at::Tag::nondeterministic_seeded});
   m.def("_with_nearby(Tensor samples, Tensor sample_log_q, Tensor ids, SymInt window, int ignore_index) -> (Tensor, Tensor)", &ops::with_nearby);
   m.def("_tiling_tables(Tensor log_probs) -> Tensor[]", &ops::tiling_tables);
-  m.def("_draw_tiled(Tensor seed, Tensor target, Tensor masses, Tensor order, Tensor tails, SymInt num_samples, SymInt groups, int ignore_index, int stream) -> (Tensor, Tensor, Tensor)");
+  m.def("_draw_tiled(Tensor seed, Tensor target, Tensor masses, Tensor order, Tensor tails, SymInt num_samples, SymInt groups, int ignore_index, int stream, float least_share=0.25) -> (Tensor, Tensor, Tensor)");
 }
 // clang-format on
 

@@ -150,9 +150,11 @@ def test_one_seed_gives_the_draws_of_the_fused_kernel(distribution, unique, grou
 
 
 @pytest.mark.parametrize(("groups", "size"), [(1, 20), (16, 20), (16, 60), (3, 280), (2, 310)])
-def test_one_seed_gives_the_tiles_of_the_fused_kernel(groups, size, other):
+@pytest.mark.parametrize("least_share", [0, 0.25])
+def test_one_seed_gives_the_tiles_of_the_fused_kernel(groups, size, least_share, other):
     tables = ops._tiling_tables(DISTRIBUTIONS["unigram"][3])
     arguments = torch.randint(2**62, (1,)), torch.tensor([IGNORE, *range(300)]), *tables, size, groups, IGNORE, 3
+    arguments += (least_share,)
     actual, expected = ops._draw_tiled(*moved(arguments, other)), fused(ops._draw_tiled, *arguments)
     torch.testing.assert_close(actual, expected, rtol=1e-12, atol=1e-12, check_device=False)
 
