@@ -97,7 +97,7 @@ def evaluate(model: Any, batches: list[Batch], unseen: Tensor) -> tuple[float, f
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("text")
-    parser.add_argument("heads", nargs="+", help='"exact", "default", or what to divide V by')
+    parser.add_argument("heads", nargs="+", help='"own" (no patch), "exact", "default", or what to divide V by')
     parser.add_argument("--model", default="distilbert/distilgpt2", help='a name on huggingface.co, or "scratch"')
     parser.add_argument("--lora", action="store_true")
     parser.add_argument("--steps", type=int, default=50)
@@ -114,7 +114,8 @@ def main() -> None:
     for seed, head in enumerate(arguments.heads):
         model = make_model(arguments)
         classes = model.config.vocab_size
-        hf.patch(model, exact=head == "exact", num_samples=classes // int(head) if head.isdigit() else None)
+        if head != "own":
+            hf.patch(model, exact=head == "exact", num_samples=classes // int(head) if head.isdigit() else None)
         torch.manual_seed(seed)
         start = time.process_time()
         train(model, training, arguments.lr)

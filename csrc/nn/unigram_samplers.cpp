@@ -126,10 +126,9 @@ Candidates TiledSamplerImpl::draw(const SampleRequest& request) const {
   Candidates drawn = ops::sample_tiled(request.target, ranking(request.target.device()), request.num_samples,
                                        request.options);
   if (nearby_ > 0) {
-    std::tie(drawn.samples, drawn.sample_log_q) =
-        ops::with_nearby(drawn.samples, drawn.sample_log_q, nn::Request(request).target_rows(), nearby_,
-                         request.options.ignore_index());
-    drawn.target_log_q.zero_();
+    std::tie(drawn.samples, drawn.sample_log_q, drawn.target_log_q) =
+        ops::with_nearby(drawn.samples, drawn.sample_log_q, drawn.target_log_q,
+                         nn::Request(request).target_rows(), nearby_, request.options.ignore_index());
   }
   return drawn;
 }

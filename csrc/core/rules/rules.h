@@ -10,11 +10,12 @@
 #include "core/rules/importance_sampled.h"
 #include "core/rules/nce.h"
 #include "core/rules/negative_sampling.h"
+#include "core/rules/sampled_cross_entropy.h"
 #include "core/rules/sampled_softmax.h"
 
 namespace sampled::losses {
 
-using Rule = std::variant<SampledSoftmax, ImportanceSampled, Nce, NegativeSampling>;
+using Rule = std::variant<SampledSoftmax, ImportanceSampled, Nce, NegativeSampling, SampledCrossEntropy>;
 
 /// std::visit for a device, which cannot throw.
 template <typename Visit, typename... Rules>

@@ -87,7 +87,7 @@ TORCH_MODULE(LearnedUnigramSampler);
 class SAMPLED_API TiledSamplerImpl : public CloneableSampler<TiledSamplerImpl> {
  public:
   /// `proposal` must be neither conditional nor in-batch. With `nearby`, a group also always scores the
-  /// targets of that many rows around it, in slots of their own, and no target is corrected. That suits text,
+  /// targets of that many rows around it, in slots of their own. That suits text,
   /// where a model expects the words that it has just seen. Only sampled softmax can use it.
   explicit TiledSamplerImpl(const Sampler& proposal, int64_t nearby = 0);
 

@@ -17,11 +17,13 @@ std::vector<at::Tensor> tiling_tables(const at::Tensor& log_probs);
 Candidates sample_tiled(const at::Tensor& target, at::TensorList tables, int64_t num_samples,
                         const SamplingOptions& options);
 
-/// A tiled draw [G, K] and its log Q with `window` x T more slots. They hold, for certain, the classes in the
-/// `window` rows of `ids` [N, T] that are nearest to each group's middle.
-std::tuple<at::Tensor, at::Tensor> with_nearby(const at::Tensor& samples, const at::Tensor& sample_log_q,
-                                               const at::Tensor& ids, c10::SymInt window,
-                                               int64_t ignore_index);
+/// A tiled draw [G, K] for the targets `ids`, with `window` x T more slots. They hold, for certain, the
+/// classes in the `window` rows of `ids` [N, T] that are nearest to each group's middle.
+std::tuple<at::Tensor, at::Tensor, at::Tensor> with_nearby(const at::Tensor& samples,
+                                                           const at::Tensor& sample_log_q,
+                                                           const at::Tensor& target_log_q,
+                                                           const at::Tensor& ids, c10::SymInt window,
+                                                           int64_t ignore_index);
 
 /// The draw of LayeredDrawCall. `unigram` is the result of alias_table.
 Candidates sample_layered(const at::Tensor& target, const std::optional<at::Tensor>& context,

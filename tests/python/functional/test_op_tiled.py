@@ -1,5 +1,7 @@
 """The tiled draw."""
 
+import itertools
+
 import pytest
 import torch
 from scipy import optimize
@@ -67,11 +69,28 @@ def test_the_floor_never_jumps_and_keeps_a_quarter_of_the_slots(groups):
 def test_nearby_targets_are_scored_once_and_for_certain(rows, nearby, device):
     target = torch.randint(V, (rows,)).masked_fill(torch.arange(rows) % 7 == 3, -100)
     drawn = ts.TiledSampler(ts.UnigramSampler(COUNTS), nearby).to(device)(target.to(device), 9, groups=4)
-    assert drawn.samples.shape == (4, 9 + nearby) and not drawn.target_log_q.any()
+    assert drawn.samples.shape == (4, 9 + nearby)
     firsts = {10: [0, 10, 20, 30], 20: [0, 5, 15, 20]}.get(nearby, [0] * 4)
     for first, samples, log_q in zip(firsts, drawn.samples.cpu(), drawn.sample_log_q.cpu(), strict=True):
         assert set(samples[9:].tolist()) - {-1} == set(target[first : first + nearby].tolist()) - {-100}
         assert not log_q[9:].any() and (samples >= 0).sum() == len(samples[samples >= 0].unique())
+
+
+@pytest.mark.parametrize(("rows", "nearby", "each"), [(40, 4, 1), (40, 20, 1), (40, 10, 2), (5, 30, 1)])
+def test_a_target_is_certain_only_if_its_group_lists_it_for_another(rows, nearby, each, device):
+    target = torch.randint(rows // 2, (rows, each)).index_fill(0, torch.tensor(3), -100).to(device)
+    drawn, plain = (
+        ts.TiledSampler(ts.UnigramSampler(COUNTS), n).to(device)(target, 9, groups=4, multi_target=True)
+        for n in (nearby, 0)
+    )
+    expected = plain.target_log_q.clone()
+    for row, column in itertools.product(range(rows), range(each)):
+        first = {4: [3, 13, 23, 33], 10: [0, 10, 20, 30], 20: [0, 5, 15, 20], 30: [0] * 4}[nearby][row * 4 // rows]
+        others = target.clone()
+        others[row, column] = -1
+        expected[row, column] *= target[row, column] not in others[first : first + nearby]
+    assert expected.any() and not torch.equal(expected, plain.target_log_q)
+    assert torch.equal(drawn.target_log_q, expected)
 
 
 def test_with_nearby_targets_the_sum_over_a_group_is_unbiased():

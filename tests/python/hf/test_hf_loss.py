@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_sampled.hf._logits import Logits
-from torch_sampled.hf._loss import HeadLoss
+from torch_sampled.hf._loss import HeadLoss, _default_samples
 
 V = 3000
 
@@ -62,3 +62,33 @@ def test_evaluation_is_the_models_own_loss_without_gradients():
     loss = step(HeadLoss(num_samples=50, options={"z_loss": 1.0}).evaluate, hidden, weight, labels)
     assert not loss.requires_grad
     torch.testing.assert_close(loss, F.cross_entropy(hidden @ weight.T, labels))
+
+
+def test_a_model_that_is_right_is_not_made_surer_of_itself(monkeypatch):
+    hidden, weight = torch.randn(4096, 8), torch.randn(V, 8)
+
+    def slope():
+        """The mean gradient by a factor on all scores, in standard errors."""
+        scales = torch.ones(len(hidden), 1, requires_grad=True)
+        labels = (hidden @ weight.T).softmax(1).multinomial(1)[:, 0]
+        step(HeadLoss(num_samples=40), hidden * scales, weight, labels).backward()
+        return scales.grad.mean() / scales.grad.std() * len(hidden) ** 0.5
+
+    assert abs(slope()) < 4
+    draw = HeadLoss._draw
+    monkeypatch.setattr(HeadLoss, "_draw", lambda *args: (*draw(*args)[:2], torch.zeros(len(hidden))))
+    assert slope() < -8  # Without the target's correction.
+
+
+@pytest.mark.parametrize(
+    ("classes", "rows", "trained", "expected"),
+    [
+        (64_000, 512, False, 2000),
+        (64_000, 256, True, 8000),
+        (64_000, 1024, True, 4000),
+        (64_000, 4096, True, 2000),
+        (V, 4096, True, 1536),
+    ],
+)
+def test_the_default_has_more_samples_where_a_small_batch_trains_the_table(classes, rows, trained, expected):
+    assert _default_samples(torch.zeros(classes, 1, requires_grad=trained), rows) == expected

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_sampled._checks import require
@@ -21,9 +20,9 @@ class TiledSampler(Sampler):
 
     Args:
         proposal: a sampler that is the same for all rows. An :class:`AdaptiveSampler` makes the draw follow the model.
-        nearby: a group also always scores the targets of this many rows around it, in slots of their own, and no
-            target is corrected. That suits text, where a model expects the words that it has just seen. Only
-            :class:`SampledSoftmaxLoss` can use it.
+        nearby: a group also always scores the targets of this many rows around it, in slots of their own. That
+            suits text, where a model expects the words that it has just seen. Only :class:`SampledSoftmaxLoss`
+            can use it.
     """
 
     nearby = 0  # Also for the samplers that version 0.2 pickled.
@@ -46,11 +45,10 @@ class TiledSampler(Sampler):
 
     def _draw(self, request: Request) -> Candidates:
         rank(self, request.target.device)
-        *drawn, target_log_q, _ = request.call(ops._sample_tiled, *self._ranking)
+        drawn = request.call(ops._sample_tiled, *self._ranking)[:3]
         if self.nearby:
             drawn = ops._with_nearby(*drawn, request.target_rows(), self.nearby, request.ignore_index)
-            target_log_q = torch.zeros_like(target_log_q)
-        return Candidates(drawn[0], drawn[1], target_log_q, unique=True)
+        return Candidates(*drawn, unique=True)
 
     def _log_prob(self, classes: Tensor, context: Tensor | None) -> Tensor:
         return self.proposal.log_prob(classes)

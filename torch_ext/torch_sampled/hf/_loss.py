@@ -12,21 +12,22 @@ from torch import Tensor
 from torch_sampled import functional as sampled
 from torch_sampled._checks import require
 from torch_sampled._compat.compiler import never_compiled
-from torch_sampled._ops import ops
+from torch_sampled._ops import as_scalar_tensor, ops
 from torch_sampled._process import default_stream
 from torch_sampled._samplers.base import as_counts
 from torch_sampled.hf._logits import Logits
 
-_GROUPS = 16  # More would only gather and scatter more.
-_FEWEST_ROWS = 8 * _GROUPS  # Smaller groups do not multiply, and cost more than the exact loss.
+_GROUPS, _GROUP_SIZE = 16, 32  # More groups, or smaller ones, would only gather and scatter more.
+_FEWEST_ROWS = 128  # Fewer cost little more to score exactly than to probe.
+_ROWS_A_CLASS = 64  # How many rows should score an average class of a table that is trained.
 _NEIGHBOURS = 128  # The labels beside a group's own that it always scores. A model expects what it has just seen.
 # The proposal is a running mean of the exact predictions for a few rows of each batch. It does as well as one of all
 # rows that is estimated from their samples, and needs no backward pass.
-_PROBED_ROWS, _DECAY, _POWER = 32, 0.98, 0.75
+_PROBED_ROWS, _DECAY = 32, 0.98
 
 
 class HeadLoss:
-    """Sampled softmax on a tiled draw that follows the model. The target is uncorrected, so it reads as its own loss.
+    """Sampled softmax on a tiled draw that follows the model. Only the gradient has the target's correction.
 
     Pickles of patched models hold this class, so an attribute that a release adds needs a default here.
     """
@@ -88,7 +89,7 @@ class HeadLoss:
         options: dict[str, Any] = {
             "reduction": reduction,
             "ignore_index": ignore_index,
-            "temperature": 1 / logits.scale,
+            "temperature": as_scalar_tensor(1 / logits.scale, 1),
             "softcap": softcap,
             "label_smoothing": self.options.get("label_smoothing") or label_smoothing,
             "z_loss": self.options.get("z_loss", 0.0),
@@ -106,29 +107,29 @@ class HeadLoss:
         if drawn is None:
             loss = sampled.full_cross_entropy(hidden, weight, bias, labels, **options)
         else:
-            loss = sampled.sampled_softmax_loss(hidden, weight, bias, labels, *drawn, remove_hits=True, **options)
+            loss = ops._sampled_cross_entropy(hidden, weight, bias, labels, *drawn, **options)
         return loss.new_zeros(len(target)).index_copy(0, rows, loss) if reduction == "none" else loss
 
     @torch.inference_mode(False)  # Later steps must be able to write to what is learned here.
     @torch.no_grad()
-    def _draw(self, logits: Logits, labels: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Each group's samples and their log q, or None to score every class.
+    def _draw(self, logits: Logits, labels: Tensor) -> tuple[Tensor, ...] | None:
+        """Each group's samples, their log Q and the labels', or None to score every class.
 
         Each process has a proposal of its own: a draw is right for any, so ranks need not agree.
         """
         num_classes = len(logits.weight)
-        size = self.num_samples or _default_samples(num_classes)
+        size = self.num_samples or _default_samples(logits.weight, len(labels))
         if self.exact or size >= num_classes or (self.num_samples is None and len(labels) < _FEWEST_ROWS):
             return None
         mass = self._predict(logits)
         if not self.learns:
             self.counts = _fitted(self.counts, mass)
             mass = F.normalize(mass, 1, 0) + F.normalize(self.counts, 1, 0)
-        tables = ops._tiling_tables((_POWER * mass.clamp(min=1e-30).log()).log_softmax(0))
-        groups = min(_GROUPS, max(len(labels), 1))
-        samples, log_q, _ = ops._sample_tiled(labels, *tables, size, groups=groups, stream=default_stream())
+        tables = ops._tiling_tables(mass.clamp(min=1e-30).log().log_softmax(0))
+        groups = min(max(len(labels) // _GROUP_SIZE, 1), _GROUPS)
+        drawn: tuple[Tensor, ...] = ops._sample_tiled(labels, *tables, size, groups=groups, stream=default_stream())
         nearby = min(len(labels) // groups + _NEIGHBOURS, size // 4)
-        return ops._with_nearby(samples, log_q, labels[:, None], nearby, -1) if nearby else (samples, log_q)
+        return ops._with_nearby(*drawn, labels[:, None], nearby, -1) if nearby else drawn
 
     def _predict(self, logits: Logits) -> Tensor:
         """Adds a batch to ``predicted``, and returns that in float64."""
@@ -147,9 +148,10 @@ class HeadLoss:
         return self.predicted.mul_(_DECAY).add_(mass)
 
 
-def _default_samples(num_classes: int) -> int:
-    """Quality follows the number of samples more than their share: distilgpt2 needs about 3,000."""
-    return max(num_classes // 32, min(num_classes // 8, 3072), 1024)
+def _default_samples(weight: Tensor, rows: int) -> int:
+    """One class in 32, or more where a small batch trains the table: Adam takes short steps on a noisy gradient."""
+    one_in = min(max(rows // _ROWS_A_CLASS, 8), 32) if weight.requires_grad else 32
+    return max(len(weight) // one_in, 1536)
 
 
 def _fitted(values: Tensor, like: Tensor) -> Tensor:
