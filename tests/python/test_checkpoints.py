@@ -15,7 +15,7 @@ from zoo import LAYERS, V, make_batch, make_layer, seeded_loss, train, trained
 import torch_sampled as ts
 
 STORED = Path(__file__).parents[1] / "data" / "checkpoints"
-RELEASES = ["0.1", "0.2"]
+RELEASES = ["0.1", "0.2", "0.3"]
 OPTIMIZERS = {"nce": ts.optim.LazyAdagrad, "negative": lambda p, lr: ts.optim.LazyAdagrad(p, lr, rowwise=True)}
 
 

@@ -1,4 +1,4 @@
-"""A language model without transformers. tests/data/patched_model_0.2.pt holds this class by its name."""
+"""A language model without transformers. The patched models in tests/data hold this class by its name."""
 
 import torch.nn.functional as F
 from torch import nn

@@ -182,9 +182,10 @@ def test_a_copy_trains_its_own_weights(clone):
 
 
 @pytest.mark.parametrize("which", range(3), ids=["learned counts", "given counts", "exact"])
-def test_a_model_that_release_0_2_patched_and_pickled_still_trains(which):
+@pytest.mark.parametrize("release", ["0.2", "0.3"])
+def test_a_model_that_a_release_patched_and_pickled_still_trains(release, which):
     model, tokens = (
-        torch.load(ROOT / "tests/data/patched_model_0.2.pt", weights_only=False)[which],
+        torch.load(ROOT / f"tests/data/patched_model_{release}.pt", weights_only=False)[which],
         torch.arange(40) % 7,
     )
     optimizer, before = torch.optim.SGD(model.parameters(), 0.5), model.eval()(tokens, tokens)[0]

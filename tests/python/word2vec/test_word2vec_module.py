@@ -240,6 +240,16 @@ def test_what_release_0_2_stored_still_loads():
         assert torch.equal(loaded.vectors, model.vectors)
 
 
+def test_what_release_0_3_stored_still_loads_and_trains():
+    folder = ROOT / "tests/data/word2vec/0.3"
+    expected = word2vec.load_word2vec_format(folder / "python.txt")
+    for model in (word2vec.Word2Vec.load(folder / "model.pt"), pickle.loads((folder / "model.pickle").read_bytes())):
+        assert model.words == ["café", "tea", "milk", 7, "音乐"] and model.counts.sum() == 1000
+        assert torch.equal(model.vectors, expected.vectors)
+        model.train([model.words] * 20, total_examples=20, epochs=1)
+        assert not torch.equal(model.vectors, expected.vectors)
+
+
 def test_loading_warns_of_what_is_odd_and_keeps_to_a_limit(tmp_path):
     (tmp_path / "glove").write_bytes(b"a 1 2\ncaf\xe9 3 4\nc 5 6\n")
     with pytest.warns(match="no header"):
