@@ -46,6 +46,9 @@ void add_flags(CLI::App& app, Settings& settings) {
   app.add_option("--min-ess", settings.min_ess,
                  "For --loss importance; 0 fixes the samples (default: the layer's)")
       ->check(CLI::NonNegativeNumber);
+  app.add_option("--update-every", settings.update_every, "Steps between two updates of an adaptive sampler")
+      ->check(at_least(1))
+      ->capture_default_str();
   app.add_option("--epochs", settings.epochs, "Passes over the text in this run")
       ->check(at_least(0))
       ->capture_default_str();
@@ -100,6 +103,9 @@ int parse_and_run(int argc, char** argv) {
   if (settings.loss == "negative-sampling" && settings.sampler != "unigram") {
     throw std::runtime_error(
         "--loss negative-sampling needs --sampler unigram, because the sampler is part of its model.");
+  }
+  if (settings.update_every > 1 && !settings.sampler.starts_with("adaptive")) {
+    throw std::runtime_error("--update-every needs an adaptive --sampler, since the others do not learn.");
   }
   if (!settings.save.empty()) {
     std::vector<std::string> texts = settings.train;

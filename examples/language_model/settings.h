@@ -29,6 +29,7 @@ struct Settings {
   std::optional<int64_t> samples;
   std::optional<int64_t> group_size;
   std::optional<double> min_ess;
+  int64_t update_every = 1;
   int64_t epochs = 3;
   int64_t epoch_words = INT64_MAX;
   int64_t batch = 1024;

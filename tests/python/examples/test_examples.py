@@ -40,6 +40,12 @@ def test_every_loss_learns_from_a_users_text(flags, text):
     assert ours < 0.85 * unigram
 
 
+def test_an_adaptive_sampler_may_learn_less_often(text):
+    flags = [*QUICK, "--sampler", "adaptive", "--samples", 16]
+    (always, unigram), (seldom, _) = (perplexities(run(PROGRAM, text, *flags, "--update-every", n)) for n in (1, 8))
+    assert always != seldom < 0.85 * unigram
+
+
 def test_a_resumed_run_equals_one_that_never_stopped(text, tmp_path):
     model, saved = [*QUICK, "--loss", "nce", "--context", 2], tmp_path / "model.pt"
     straight = run(PROGRAM, text, *model, "--epochs", 2)
@@ -83,6 +89,7 @@ def test_bad_input_ends_with_its_cause(text, tmp_path):
         ([text, "--save", text], "named twice"),
         (["--valid", text, "--save", text], "named twice"),
         (["--prompt", "it was", tmp_path / "short.txt"], "too short"),
+        ([text, "--update-every", 8], "needs an adaptive"),
         ([text, "--sampler", "bigram", "--group-size", 8], "group_size"),
     ]:
         output = run(PROGRAM, *arguments, succeeds=False)
