@@ -115,7 +115,7 @@ def test_other_threads_keep_their_threads_during_training(sentences, set_threads
     assert seen == [3]
 
 
-def test_it_shows_progress_and_stops_on_ctrl_c(sentences, monkeypatch):
+def test_it_shows_progress_and_stops_on_ctrl_c(sentences, monkeypatch, request):
     class Terminal:
         def isatty(self):
             return True
@@ -127,6 +127,8 @@ def test_it_shows_progress_and_stops_on_ctrl_c(sentences, monkeypatch):
             if "words/s" in text:
                 threading.Timer(0.01, os.kill, [os.getpid(), signal.SIGINT]).start()
 
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background ignores it.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     monkeypatch.setattr(sys, "stderr", Terminal())
     with pytest.raises(KeyboardInterrupt):
         word2vec.train(sentences, epochs=1_000_000, **QUICK)
