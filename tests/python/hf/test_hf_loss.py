@@ -85,10 +85,10 @@ def test_a_model_that_is_right_is_not_made_surer_of_itself(monkeypatch):
     [
         (64_000, 512, False, 2000),
         (64_000, 256, True, 8000),
-        (64_000, 1024, True, 4000),
-        (64_000, 4096, True, 2000),
+        (64_000, 640, True, 6400),
+        (64_000, 4096, True, 4000),
         (V, 4096, True, 1536),
     ],
 )
-def test_the_default_has_more_samples_where_a_small_batch_trains_the_table(classes, rows, trained, expected):
+def test_the_default_has_more_samples_where_the_table_is_trained(classes, rows, trained, expected):
     assert _default_samples(torch.zeros(classes, 1, requires_grad=trained), rows) == expected

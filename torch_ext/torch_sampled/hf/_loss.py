@@ -19,7 +19,6 @@ from torch_sampled.hf._logits import Logits
 
 _GROUPS, _GROUP_SIZE = 16, 32  # More groups, or smaller ones, would only gather and scatter more.
 _FEWEST_ROWS = 128  # Fewer cost little more to score exactly than to probe.
-_ROWS_A_CLASS = 64  # How many rows should score an average class of a table that is trained.
 _NEIGHBOURS = 128  # The labels beside a group's own that it always scores. A model expects what it has just seen.
 # The proposal is a running mean of the exact predictions for a few rows of each batch. It does as well as one of all
 # rows that is estimated from their samples, and needs no backward pass.
@@ -149,8 +148,11 @@ class HeadLoss:
 
 
 def _default_samples(weight: Tensor, rows: int) -> int:
-    """One class in 32, or more where a small batch trains the table: Adam takes short steps on a noisy gradient."""
-    one_in = min(max(rows // _ROWS_A_CLASS, 8), 32) if weight.requires_grad else 32
+    """A table that is trained needs more, since Adam takes short steps on a noisy gradient.
+
+    A small batch can afford more again: much of its step goes to the table's update, whatever it scores.
+    """
+    one_in = min(max(rows // 64, 8), 16) if weight.requires_grad else 32
     return max(len(weight) // one_in, 1536)
 
 

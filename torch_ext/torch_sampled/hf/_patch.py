@@ -221,9 +221,9 @@ def patch(
             ``SFTTrainer``. Pass the trainer if you have one: that also covers its label smoothing, its evaluation and
             its checkpoints.
         counts: how often each token occurs. The draw follows the model's own predictions, and these counts alike.
-        num_samples: the classes that a row scores. None is one in 32, and at least 1,536. Where under 2,048 labels
-            train the output table it is more, up to one in 8, and under 128 labels score them all. Up to a quarter more
-            go to the labels near the row.
+        num_samples: the classes that a row scores. None is one in 32 if the output table is frozen, and otherwise from
+            one in 16 to one in 8 for a small batch. It is at least 1,536, and under 128 labels score them all. Up to a
+            quarter more go to the labels near the row.
         exact: score every class, a tile at a time.
         label_smoothing, z_loss, class_weight: as in :mod:`torch_sampled.functional`.
 
