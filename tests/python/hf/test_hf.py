@@ -347,7 +347,8 @@ def test_trainer_ends_where_it_does_without_the_patch(options, tmp_path):
         results.append((trainer.train().training_loss, trainer.evaluate()["eval_loss"]))
     assert results[0][1] < before - 0.03
     assert results[0] != results[1]
-    assert results[1] == pytest.approx(results[0], rel=0.01)
+    # At this rate, seeds scatter to both sides by up to a twenty-fifth of what is learned.
+    assert results[1] == pytest.approx(results[0], abs=0.08 * (before - results[0][1]))
 
 
 @pytest.fixture
