@@ -31,7 +31,8 @@ template <typename Own>
 inline constexpr size_t kNumOptions =
     sizeof(Own) / sizeof(double);  // NOLINT(bugprone-sizeof-expression): an empty rule has none.
 
-/// A rule as an op's schema can hold it: its place in the list, and then its options.
+/// A rule as an op's schema can hold it: its place in the list, and then its options. Exported graphs store
+/// these numbers, so a new rule or option goes last, and an option's default must change nothing.
 inline std::vector<double> to_numbers(const Rule& rule) {
   std::vector numbers{static_cast<double>(rule.index())};
   with_rule(rule, [&]<typename Own>(const Own& own) {
@@ -41,17 +42,20 @@ inline std::vector<double> to_numbers(const Rule& rule) {
   return numbers;
 }
 
+/// Options that `numbers` lacks take their defaults.
 template <size_t kIndex = 0>
 Rule from_numbers(c10::ArrayRef<double> numbers) {
   if constexpr (kIndex == std::variant_size_v<Rule>) {
-    TORCH_CHECK(false, "No loss has the rule ", numbers, ".");
+    TORCH_CHECK(false, "No loss has the rule ", numbers, ". If a newer torch-sampled exported it, upgrade.");
   } else {
     using Own = std::variant_alternative_t<kIndex, Rule>;
-    if (numbers.size() != 1 + kNumOptions<Own> || numbers[0] != kIndex) {
+    if (numbers.empty() || numbers[0] != kIndex || numbers.size() > 1 + kNumOptions<Own>) {
       return from_numbers<kIndex + 1>(numbers);
     }
     Own own;
-    std::memcpy(static_cast<void*>(&own), numbers.data() + 1, kNumOptions<Own> * sizeof(double));
+    if constexpr (kNumOptions<Own> > 0) {
+      std::memcpy(static_cast<void*>(&own), numbers.data() + 1, (numbers.size() - 1) * sizeof(double));
+    }
     return own;
   }
 }
