@@ -244,11 +244,12 @@ std::tuple<Tensor, Tensor> SampledLossImpl::topk(const Tensor& input, int64_t k,
 }
 
 Tensor SampledLossImpl::target_rank(const Tensor& input, const Tensor& target, const Tensor& exclude,
-                                    const std::string& ties) const {
+                                    const std::string& ties, std::optional<bool> keep_targets) const {
   return sampled::target_rank(input, weight(), model_bias(), target,
                               op_options<TargetRankFuncOptions>(ForwardOptions().exclude(exclude))
                                   .ignore_index(settings_.ignore_index)
-                                  .ties(ties));
+                                  .ties(ties)
+                                  .keep_targets(keep_targets));
 }
 
 void SampledLossImpl::update_sampler(const Tensor& input, const Tensor& target,

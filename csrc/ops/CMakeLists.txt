@@ -1,6 +1,7 @@
 sampled_add_glue(sampled_ops
   arguments.cpp
   exact/exact.cpp
+  exact/ranks.cpp
   huge_pages.cpp
   loss/blocked.cpp
   loss/coefficients.cpp

@@ -107,6 +107,11 @@ TEST_P(EveryShape, ExactOpsEqualLibTorchs) {
   const auto [values, classes] = topk(input, weight, bias, 3);
   EXPECT_TRUE(close(values, std::get<0>(scores.topk(3)), tolerance));
   EXPECT_TRUE(target_rank(input, weight, bias, classes).eq(torch::arange(3)).all().item<bool>());
+  auto options = TargetRankFuncOptions().exclude(classes);
+  EXPECT_THAT([&] { target_rank(input, weight, bias, classes, options); }, fails_with("keep_targets"));
+  EXPECT_FALSE(target_rank(input, weight, bias, classes, options.keep_targets(true)).any().item<bool>());
+  EXPECT_EQ(target_rank(input, weight, bias, classes, options.keep_targets(false)).min().item<int64_t>(),
+            INT32_MAX);
 }
 
 INSTANTIATE_TEST_SUITE_P(

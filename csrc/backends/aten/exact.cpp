@@ -11,8 +11,8 @@ namespace {
 
 struct Tile {
   int64_t first_row;
-  Tensor inputs;    // In the products' type, and 0 in a row that does not count.
-  Tensor scores;    // An excluded class has -infinity.
+  Tensor inputs;  // In the products' type, and 0 in a row that does not count.
+  Tensor scores;
   Tensor excluded;  // Like scores, or undefined.
   Tensor cap_slopes;
 
@@ -33,6 +33,7 @@ struct Sweep {
   Tensor targets;  // With class 0 for the others.
   Tensor counts;   // [N, 1]
   Tensor exclusions;
+  bool hides = true;  // Whether an excluded class gets the score -infinity.
 
   Sweep(const char* op, const ops::Scoring& scoring) : call(scoring), classes(call) {
     call.check_sizes(op);
@@ -60,6 +61,8 @@ struct Sweep {
       if (exclusions.defined()) {  // A spare column takes the padding.
         tile.excluded =
             counts.new_zeros({rows, size + 1}).scatter_(1, tile.rows_of(exclusions) + 1, true).slice(1, 1);
+      }
+      if (hides) {
         tile.hide(tile.scores, -INFINITY);
       }
       tile.cap_slopes = cap_scores(tile.scores, call.softcap);
@@ -214,23 +217,29 @@ ops::TopkCall::Result top_classes(const ops::TopkCall& call) {
   return {std::move(scores), std::move(classes)};
 }
 
-Tensor target_ranks(const ops::TargetRankCall& call) {
-  const Sweep sweep("target_rank", call);
-  const Tensor ranks = sweep.targets.new_empty(sweep.targets.sizes());
-  const Tensor ids = at::arange(call.weight.size(0), ranks.options());
+Tensor count_rivals(const ops::RivalsCall& call) {
+  Sweep sweep("target_rank", call);
+  sweep.exclusions = sorted_exclusions("target_rank", call.without_targets());
+  sweep.hides = false;  // An excluded target still needs its score.
+  const Tensor counts =
+      sweep.targets.new_zeros({call.target.size(0), call.target.size(1), ops::RivalsCall::kCounts});
+  const Tensor ids = at::arange(call.weight.size(0), counts.options());
   sweep.run(/*each=*/24, [&](const Tile& tile) {
-    for (int64_t t = 0; t < ranks.size(1); ++t) {
+    for (int64_t t = 0; t < counts.size(1); ++t) {
       const Tensor own = tile.rows_of(sweep.targets).narrow(1, t, 1);
       const Tensor score = tile.scores.gather(1, own);
-      // A NaN on either side counts against the target, so that a broken model does not rank well.
-      const Tensor after = tile.scores.lt(score) | ids.eq(own);
-      if (!call.loses_ties) {
-        after.logical_or_(tile.scores.eq(score) & ids.gt(own));
+      const Tensor tied = tile.hide(tile.scores.eq(score), false);
+      const Tensor higher = tile.hide(tile.scores.le(score).logical_not_(), false).scatter_(1, own, false);
+      const Tensor result = tile.rows_of(counts).select(1, t);
+      result.select(1, 0).copy_(higher.sum(1));
+      result.select(1, 1).copy_((tied & ids.lt(own)).sum(1));
+      result.select(1, 2).copy_((tied & ids.gt(own)).sum(1));
+      if (tile.excluded.defined()) {
+        result.narrow(1, 3, 1).copy_(tile.excluded.gather(1, own));
       }
-      tile.rows_of(ranks).select(1, t).copy_(tile.hide(after, true).logical_not_().sum(1));
     }
   });
-  return ranks.where(sweep.present, -1);
+  return counts.mul_(sweep.present.unsqueeze(2));
 }
 
 }  // namespace
@@ -239,7 +248,7 @@ TORCH_LIBRARY_IMPL(sampled, CompositeExplicitAutograd, m) {
   ops::implement<ops::FullLossCall, cross_entropy>(m);
   ops::implement<ops::FullBackwardCall, cross_entropy_backward>(m);
   ops::implement<ops::TopkCall, top_classes>(m);
-  ops::implement<ops::TargetRankCall, target_ranks>(m);
+  ops::implement<ops::RivalsCall, count_rivals>(m);
 }
 
 }  // namespace sampled::aten

@@ -97,12 +97,18 @@ ops::TopkCall::Result topk(const ops::TopkCall& call) {
   });
 }
 
-Tensor target_rank(const ops::TargetRankCall& call) {
+Tensor rivals(const ops::RivalsCall& call) {
+  static_assert(sizeof(Rivals) == ops::RivalsCall::kCounts * sizeof(int64_t));
   return with_precision(call.input, [&]<typename T>(T /*type*/) {
-    const BatchTensors<T> tensors("target_rank", call);
-    Tensor ranks = empty_pooled(call.target.sizes(), at::kLong);
-    SAMPLED_KERNEL(target_ranks<T>)(tensors.batch(), call.loses_ties, ranks.data_ptr<int64_t>());
-    return ranks;
+    const BatchTensors<T> targets("target_rank", static_cast<const ops::Operands&>(call));
+    const BatchTensors<T> others("target_rank", call.without_targets());
+    Batch<T> batch = others.batch();
+    batch.target = targets.batch().target;
+    batch.num_targets = targets.batch().num_targets;
+    Tensor counts =
+        empty_pooled({batch.rows, batch.num_targets, ops::RivalsCall::kCounts}, at::kLong).zero_();
+    SAMPLED_KERNEL(count_rivals<T>)(batch, static_cast<Rivals*>(counts.data_ptr()));
+    return counts;
   });
 }
 
@@ -112,7 +118,7 @@ TORCH_LIBRARY_IMPL(sampled, CPU, m) {
   ops::implement<ops::FullLossCall, full_loss>(m);
   ops::implement<ops::FullBackwardCall, full_backward>(m);
   ops::implement<ops::TopkCall, topk>(m);
-  ops::implement<ops::TargetRankCall, target_rank>(m);
+  ops::implement<ops::RivalsCall, rivals>(m);
 }
 
 }  // namespace sampled::cpu

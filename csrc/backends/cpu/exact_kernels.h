@@ -38,8 +38,15 @@ SAMPLED_DECLARE_KERNEL(template <typename T>
 SAMPLED_DECLARE_KERNEL(template <typename T> void top_classes(const Batch<T>& batch, int64_t k,
                                                               bool log_softmax, T* scores, int64_t* classes))
 
-/// Fills ranks [rows, num_targets].
-SAMPLED_DECLARE_KERNEL(template <typename T>
-                       void target_ranks(const Batch<T>& batch, bool loses_ties, int64_t* ranks))
+/// A target's part of the result of ops::RivalsCall.
+struct Rivals {
+  int64_t higher = 0;
+  int64_t tied_before = 0;
+  int64_t tied_after = 0;
+  int64_t is_excluded = 0;
+};
+
+/// Adds to `rivals` [rows, num_targets]. The batch's exclusions may hold its targets.
+SAMPLED_DECLARE_KERNEL(template <typename T> void count_rivals(const Batch<T>& batch, Rivals* rivals))
 
 }  // namespace sampled::cpu

@@ -44,13 +44,21 @@ struct TopkCall : Scoring {
   auto fields() { return std::tuple_cat(Scoring::fields(), std::tie(k, log_softmax)); }
 };
 
-struct TargetRankCall : Scoring {
-  static constexpr const char* kName = "sampled::_target_rank";
+/// Compares each target with its rivals: all other classes that are not excluded, be they targets or not.
+struct RivalsCall : Scoring {
+  static constexpr const char* kName = "sampled::_count_rivals";
+  /// [N, T, 4]: the rivals that score higher, those that tie with a lower id and with a higher id, and 1 if
+  /// the target is itself excluded. An ignored target has zeros. A NaN on either side counts as a higher
+  /// score, so that a broken model does not rank well.
   using Result = Tensor;
+  static constexpr int64_t kCounts = 4;
 
-  bool loses_ties = false;
-
-  auto fields() { return std::tuple_cat(Scoring::fields(), std::tie(loses_ties)); }
+  /// Back ends spare a row's targets from its exclusions. These arguments leave the exclusions whole.
+  Scoring without_targets() const {
+    Scoring others = *this;
+    others.target = target.narrow(1, 0, 0);
+    return others;
+  }
 };
 
 }  // namespace sampled::ops

@@ -7,6 +7,7 @@
 #include <sampled/macros.h>
 #include <sampled/options.h>
 
+#include <optional>
 #include <string>
 #include <tuple>
 
@@ -33,12 +34,18 @@ SAMPLED_API std::tuple<at::Tensor, at::Tensor> topk(const at::Tensor& input, con
 struct TargetRankFuncOptions : detail::ScoreOptions<TargetRankFuncOptions>,
                                detail::SoftcapOption<TargetRankFuncOptions> {
   TORCH_ARG(int64_t, ignore_index) = -100;
-  /// "index" gives a tie to the lower class, as topk does. With "worst", the target loses every tie.
-  TORCH_ARG(std::string, ties) = "index";
+  /// The target's place among the classes of its score. "random" spreads the targets evenly over those
+  /// places, without a generator. "mean" is the middle, as a floating number. "worst" is the last place, and
+  /// "index" the one that topk gives.
+  TORCH_ARG(std::string, ties) = "random";
+  /// Whether to rank a target that is in `exclude`, as when that lists all true answers. Otherwise it is a
+  /// miss, since topk would not offer it. If this is unset, several targets that all miss are an error.
+  TORCH_ARG(std::optional<bool>, keep_targets);
 };
 
-/// How many classes topk puts before each target: 0 is the best, and an ignored target has -1.
-/// A NaN score counts against the target.
+/// How many classes come before each target, without the excluded ones: 0 is the best. An ignored target and
+/// a miss have 2^31 - 1. Leave the ignored ones out before you average. A NaN score counts against the
+/// target.
 SAMPLED_API at::Tensor target_rank(const at::Tensor& input, const at::Tensor& weight, const at::Tensor& bias,
                                    const at::Tensor& target, const TargetRankFuncOptions& options = {});
 

@@ -108,10 +108,9 @@ class SAMPLED_API SampledLossImpl : public torch::nn::Module {
   /// The log-probabilities [..., k] of the likeliest classes that are not excluded, and those classes.
   std::tuple<at::Tensor, at::Tensor> topk(const at::Tensor& input, int64_t k,
                                           const at::Tensor& exclude = {}) const;
-  /// How many classes topk puts before each target, or -1 for an ignored one. With `ties` "worst", the target
-  /// loses every tie.
+  /// How many classes come before each target in the model's order. See sampled::target_rank.
   at::Tensor target_rank(const at::Tensor& input, const at::Tensor& target, const at::Tensor& exclude = {},
-                         const std::string& ties = "index") const;
+                         const std::string& ties = "random", std::optional<bool> keep_targets = {}) const;
 
   /// Calls the sampler's update, with importance weights if it follows the model.
   void update_sampler(const at::Tensor& input, const at::Tensor& target, const ForwardOptions& options = {});

@@ -1,4 +1,4 @@
-// The ops that score every class.
+// The exact loss, and the best classes.
 #include <ATen/TensorSubclassLikeUtils.h>
 #include <ATen/ops/arange.h>
 #include <sampled/exact.h>
@@ -32,10 +32,6 @@ FullBackwardCall::Result full_backward_meta(const FullBackwardCall& call) {
 TopkCall::Result topk_meta(const TopkCall& call) {
   const std::array shape{call.input.sym_size(0), call.k};
   return {call.input.new_empty_symint(shape), call.input.new_empty_symint(shape, at::kLong)};
-}
-
-Tensor rank_meta(const TargetRankCall& call) {
-  return call.target.new_empty_symint(call.target.sym_sizes(), at::kLong);
 }
 
 struct FullCrossEntropy : torch::autograd::Function<FullCrossEntropy> {
@@ -108,26 +104,16 @@ TopkCall::Result topk_op(const Tensor& input, const Tensor& weight, const Option
                      with_softmax(score_settings(temperature, cosine, exclude), softcap));
 }
 
-Tensor rank_op(const Tensor& input, const Tensor& weight, const OptionalTensor& bias, const Tensor& target,
-               int64_t ignore_index, const OptionalTensor& temperature, bool cosine,
-               const OptionalTensor& exclude, std::optional<double> softcap, std::string_view ties) {
-  auto options = options_of<TargetRankFuncOptions>(score_settings(temperature, cosine, exclude));
-  return target_rank(input, weight, or_undefined(bias), target,
-                     options.softcap(softcap).ignore_index(ignore_index).ties(std::string(ties)));
-}
-
 }  // namespace
 
 // clang-format off
 TORCH_LIBRARY_FRAGMENT(sampled, m) {
   m.def("full_cross_entropy(Tensor input, Tensor weight, Tensor? bias, Tensor target, *, str reduction='mean', int ignore_index=-100, bool sparse=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None, float label_smoothing=0.0, float z_loss=0.0, Tensor? class_weight=None, Tensor? target_weight=None) -> Tensor", &cross_entropy_op);
   m.def("topk(Tensor input, Tensor weight, Tensor? bias, SymInt k, *, bool log_softmax=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None) -> (Tensor scores, Tensor classes)", &topk_op);
-  m.def("target_rank(Tensor input, Tensor weight, Tensor? bias, Tensor target, *, int ignore_index=-100, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None, str ties='index') -> Tensor", &rank_op);
 
   m.def("_full_cross_entropy(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor? exclude, float softcap, float[] rule, Tensor? target_weight, Tensor? spread, int reduction, bool sparse, bool[3] wanted) -> (Tensor loss, Tensor row_weights, Tensor factors, Tensor[] gradients)");
   m.def("_full_cross_entropy_backward(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor? exclude, float softcap, Tensor? spread, Tensor row_weights, Tensor factors, Tensor grad, bool[3] wanted) -> (Tensor grad_input, Tensor grad_weight, Tensor grad_bias)");
   m.def("_topk(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor? exclude, float softcap, SymInt k, bool log_softmax) -> (Tensor, Tensor)");
-  m.def("_target_rank(Tensor input, Tensor weight, Tensor? bias, bool cosine, Tensor target, int ignore_index, ScalarType product_type, Tensor? exclude, float softcap, bool loses_ties) -> Tensor");
 }
 // clang-format on
 
@@ -135,7 +121,6 @@ TORCH_LIBRARY_IMPL(sampled, Meta, m) {
   implement<FullLossCall, full_loss_meta>(m);
   implement<FullBackwardCall, full_backward_meta>(m);
   implement<TopkCall, topk_meta>(m);
-  implement<TargetRankCall, rank_meta>(m);
 }
 
 TORCH_LIBRARY_IMPL(sampled, Autograd, m) {
@@ -159,18 +144,6 @@ Tensor full_cross_entropy(const Tensor& input, const Tensor& weight, const Tenso
 std::tuple<Tensor, Tensor> topk(const Tensor& input, const Tensor& weight, const Tensor& bias, int64_t k,
                                 const TopkFuncOptions& options) {
   return ops::top_classes(input, weight, bias, k, options.log_softmax(), op_settings(options));
-}
-
-Tensor target_rank(const Tensor& input, const Tensor& weight, const Tensor& bias, const Tensor& target,
-                   const TargetRankFuncOptions& options) {
-  const at::NoGradGuard guard;
-  const std::string& ties = options.ties();
-  require("target_rank", ties == "index" || ties == "worst", "ties", R"("index" or "worst")", ties);
-  detail::OpSettings settings = op_settings(options);
-  settings.ignore_index = options.ignore_index();
-  const ops::Flattened batch("target_rank", input, weight, bias, target, settings);
-  const Tensor ranks = ops::dispatch(ops::TargetRankCall{batch.scoring(), ties == "worst"});
-  return (target.sym_numel() == 0 ? ranks.slice(1, 0, 0) : ranks).reshape_symint(target.sym_sizes());
 }
 
 }  // namespace sampled

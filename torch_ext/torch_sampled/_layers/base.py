@@ -162,15 +162,17 @@ class SampledLoss(LayerParameters):
         return sampled.topk(*self._operands(input), k, log_softmax=True, **self._scoring(exclude))
 
     def target_rank(
-        self, input: Tensor, target: Tensor, *, exclude: Tensor | None = None, ties: str = "index"
+        self,
+        input: Tensor,
+        target: Tensor,
+        *,
+        exclude: Tensor | None = None,
+        ties: str = "random",
+        keep_targets: bool | None = None,
     ) -> Tensor:
-        """How many classes :meth:`topk` puts before each target, or -1 for an ignored one.
-
-        With ``ties="worst"`` the target loses every tie.
-        """
-        return sampled.target_rank(
-            *self._operands(input), target, ignore_index=self.ignore_index, ties=ties, **self._scoring(exclude)
-        )
+        """How many classes come before each target: :func:`~torch_sampled.functional.target_rank` for this model."""
+        options = {"ties": ties, "keep_targets": keep_targets, **self._scoring(exclude)}
+        return sampled.target_rank(*self._operands(input), target, ignore_index=self.ignore_index, **options)
 
     @torch.no_grad()
     def update_sampler(

@@ -112,18 +112,31 @@ def target_rank(
     cosine: bool = False,
     exclude: Tensor | None = None,
     softcap: float | None = None,
-    ties: str = "index",
+    ties: str = "random",
+    keep_targets: bool | None = None,
 ) -> Tensor:
-    """How many classes :func:`topk` puts before each target: 0 is the best, and an ignored target has -1.
+    """How many classes come before each target, without the excluded ones: 0 is the best.
 
-    Recall@k is the mean of ``rank < k``, and NDCG@k that of ``(rank < k) / log2(rank + 2)``. A NaN score counts
-    against the target. With ``ties="worst"`` so does every tie, which keeps a model of equal scores from ranking well.
+    An ignored target has ``2**31 - 1``, so it is never a hit. Leave those out before you average, as in the example.
+    A NaN score counts against the target.
+
+    Args:
+        ties: the target's place among the classes of its score. ``"random"`` spreads the targets evenly over those
+            places, so a model of equal scores ranks by chance. It needs no generator, and a batch always gets the same
+            ranks. ``"mean"`` is the middle, as a floating number. ``"worst"`` is the last place, and ``"index"`` the
+            one that :func:`topk` gives.
+        keep_targets: whether to rank a target that is in ``exclude``, as when that lists all true answers. Otherwise it
+            is a miss and has ``2**31 - 1``, since :func:`topk` would not offer it. With None, a call whose several
+            targets all miss is an error.
 
     Example:
         >>> import torch, torch_sampled as ts
-        >>> input, weight = torch.ones(1, 1), torch.tensor([[1.0], [3.0], [2.0]])
-        >>> ts.functional.target_rank(input, weight, None, torch.tensor([2]))
-        tensor([1])
+        >>> input, weight, target = torch.ones(3, 1), torch.tensor([[1.0], [3.0], [2.0]]), torch.tensor([2, 0, -100])
+        >>> rank = ts.functional.target_rank(input, weight, None, target)[target != -100]
+        >>> rank
+        tensor([1, 2])
+        >>> (rank < 2).float().mean(), ((rank < 2) / (rank + 2).log2()).mean()  # Recall@2 and NDCG@2.
+        (tensor(0.5000), tensor(0.3155))
     """
     return ops.target_rank(
         input,
@@ -136,4 +149,5 @@ def target_rank(
         exclude=exclude,
         softcap=softcap,
         ties=ties,
+        keep_targets=keep_targets,
     )

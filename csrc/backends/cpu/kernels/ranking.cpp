@@ -1,4 +1,4 @@
-// The best classes of each row, and the rank of each target. Ties go to the lower class.
+// The best classes of each row, of which the lower wins a tie, and the rivals of each target.
 #include "backends/cpu/exact_kernels.h"
 #include "backends/cpu/kernels/sweep.h"
 
@@ -91,25 +91,33 @@ void top_classes_of(const Batch<T>& batch, std::span<const int64_t> rows, int64_
   });
 }
 
-/// How many classes of a tile come before class c. A NaN on either side counts against c, so that a broken
-/// model does not rank well.
+/// Adds the rivals in a tile of class c, which has `score`.
 template <typename T>
-int64_t count_before(const Batch<T>& batch, int64_t row, const ScoreTile<T>& tile, int64_t c, T score,
-                     bool loses_ties) {
+void add_rivals(const Batch<T>& batch, int64_t row, const ScoreTile<T>& tile, int64_t c, T score,
+                Rivals& rivals) {
+  const auto count = [&](int64_t begin, int64_t end, int64_t& tied) {
+    int32_t above = 0;
+    int32_t equal = 0;
+    for (int64_t i = begin; i < end; ++i) {
+      above += tile.scores[i] <= score ? 0 : 1;
+      equal += tile.scores[i] == score ? 1 : 0;
+    }
+    rivals.higher += above;
+    tied += equal;
+  };
   const int64_t own = c - tile.first_class;
-  int32_t count = 0;
-  for (int64_t i = 0; i < std::min(own, tile.size); ++i) {
-    count += tile.scores[i] < score ? 0 : 1;
-  }
-  for (int64_t i = std::max<int64_t>(own + 1, 0); i < tile.size; ++i) {
-    count += (loses_ties ? tile.scores[i] < score : tile.scores[i] <= score) ? 0 : 1;
-  }
-  if (!(score > -kInfinity<T>)) {
-    for (const int64_t other : batch.excluded(row, tile.first_class, tile.first_class + tile.size)) {
-      count -= other < c || loses_ties || std::isnan(score) ? 1 : 0;
+  count(0, std::min(own, tile.size), rivals.tied_before);
+  count(std::max<int64_t>(own + 1, 0), tile.size, rivals.tied_after);
+  // The tile gives an excluded class -infinity, which has been counted unless the score is above that.
+  for (const int64_t other : batch.excluded(row, tile.first_class, tile.first_class + tile.size)) {
+    if (other == c) {
+      rivals.is_excluded = 1;
+    } else if (std::isnan(score)) {
+      --rivals.higher;
+    } else if (score == -kInfinity<T>) {
+      --(other < c ? rivals.tied_before : rivals.tied_after);
     }
   }
-  return count;
 }
 
 }  // namespace
@@ -127,32 +135,34 @@ void top_classes(const Batch<T>& batch, int64_t k, bool log_softmax, T* scores, 
 }
 
 template <typename T>
-void target_ranks(const Batch<T>& batch, bool loses_ties, int64_t* ranks) {
+void count_rivals(const Batch<T>& batch, Rivals* rivals) {
   const std::vector rows = batch.counted_rows(0, batch.rows);
   const std::vector scores = target_scores(batch, rows);
   const int64_t spans = count_spans(std::ssize(rows), batch.weight.rows);
-  std::vector<int64_t> counts(spans * scores.size());
+  std::vector<Rivals> parts(spans * scores.size());
   sweep(batch, rows, spans, [&](const ScoreTile<T>& tile) {
     const int64_t row = rows[tile.position];
     for (int64_t t = 0; t < batch.num_targets; ++t) {
       const int64_t at = tile.position * batch.num_targets + t;
       if (const int64_t c = batch.targets_of(row)[t]; c != batch.ignore_index) {
-        counts[tile.span * scores.size() + at] += count_before(batch, row, tile, c, scores[at], loses_ties);
+        add_rivals(batch, row, tile, c, scores[at], parts[tile.span * scores.size() + at]);
       }
     }
   });
 
-  std::transform(batch.target, batch.target + batch.rows * batch.num_targets, ranks,
-                 [&](int64_t c) { return c == batch.ignore_index ? -1 : 0; });
-  for (int64_t i = 0; i < std::ssize(counts); ++i) {
+  for (int64_t i = 0; i < std::ssize(parts); ++i) {
     const int64_t at = i % std::ssize(scores);
-    ranks[rows[at / batch.num_targets] * batch.num_targets + at % batch.num_targets] += counts[i];
+    Rivals& total = rivals[rows[at / batch.num_targets] * batch.num_targets + at % batch.num_targets];
+    total.higher += parts[i].higher;
+    total.tied_before += parts[i].tied_before;
+    total.tied_after += parts[i].tied_after;
+    total.is_excluded += parts[i].is_excluded;
   }
 }
 
 template void top_classes(const Batch<float>&, int64_t, bool, float*, int64_t*);
 template void top_classes(const Batch<double>&, int64_t, bool, double*, int64_t*);
-template void target_ranks(const Batch<float>&, bool, int64_t*);
-template void target_ranks(const Batch<double>&, bool, int64_t*);
+template void count_rivals(const Batch<float>&, Rivals*);
+template void count_rivals(const Batch<double>&, Rivals*);
 
 }  // namespace sampled::cpu::CPU_CAPABILITY
