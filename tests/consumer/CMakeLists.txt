@@ -5,3 +5,6 @@ project(Consumer LANGUAGES CXX)
 find_package(TorchSampled REQUIRED)
 add_executable(consumer main.cpp)
 target_link_libraries(consumer PRIVATE sampled::sampled)
+
+add_executable(load_package EXCLUDE_FROM_ALL load_package.cpp)
+target_link_libraries(load_package PRIVATE sampled::sampled)

@@ -7,7 +7,10 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from programs import ROOT, assert_snippet_trained, run, snippets
+
+import torch_sampled as ts
 
 # Compiles each copy of the sources as if torch were in its own .venv, so that ccache serves what `make` built.
 LAUNCHER = f"""#!/usr/bin/env bash
@@ -44,7 +47,7 @@ def pip(tmp_path):
     launcher.write_text(LAUNCHER)
     launcher.chmod(0o755)
     # As on a system that has only a compiler, CMake and torch.
-    missing = " ".join(f"-DCMAKE_DISABLE_FIND_PACKAGE_{name}=ON" for name in ("ICU", "ZLIB", "CLI11"))
+    missing = " ".join(f"-DCMAKE_DISABLE_FIND_PACKAGE_{name}=ON" for name in ("ICU", "CLI11"))
     environment = os.environ | {"CMAKE_ARGS": f"-DCMAKE_CXX_COMPILER_LAUNCHER={launcher} -DSAMPLED_CUDA=OFF {missing}"}
     options = ["--no-build-isolation", "--no-deps", "--no-index", "--no-cache-dir"]
     return lambda *command: run(sys.executable, "-m", "pip", *command, *options, env=environment, cwd=tmp_path)
@@ -82,6 +85,19 @@ def test_a_git_url_installs(checkout, pip, tmp_path):
 def test_cmake_installs_the_command(tmp_path):
     run("cmake", "--install", ROOT / "build", "--prefix", tmp_path)
     assert_command_trains(tmp_path / "bin/word2vec")
+
+
+def test_a_program_that_links_the_library_loads_an_aotinductor_package(tmp_path):
+    layer = ts.SampledSoftmaxLoss(4, ts.UniformSampler(50)).eval().requires_grad_(False)
+    batch = torch.ones(3, 4), torch.arange(3)
+    package = str(tmp_path / "model.pt2")
+    torch._inductor.aoti_compile_and_package(torch.export.export(layer, batch), package_path=package)
+
+    project = shutil.copytree(ROOT / "tests/consumer", tmp_path / "project")
+    (project / "main.cpp").touch()
+    run("cmake", project, f"-DCMAKE_PREFIX_PATH={ts.cmake_prefix_path};{torch.utils.cmake_prefix_path}", cwd=project)
+    run("cmake", "--build", project, "--target", "load_package")
+    assert float(run(project / "load_package", package).split()[-1]) == pytest.approx(layer(*batch).item(), rel=1e-4)
 
 
 def test_a_build_without_torch_says_what_to_type(checkout):
