@@ -117,11 +117,14 @@ cuda: build/build.ninja
 	cd torch_ext && find torch_sampled -name '*.py' ! -name _version.py | tar cf - -T - | tar xf - -C ../build/cuda
 	PYTHONPATH=build/cuda $(BIN)/python tests/cuda/check_build.py build/arithmetic*.ptx
 
-# The tests of the ops, on the CPU, through the kernels of other devices.
+# The tests of the ops, on the CPU, through the kernels of other devices and of processors that multiply in bfloat16.
 test-kernels: package
 	cmake --build build -j $(JOBS) --target cuda_on_host
 	$(BIN)/python -m pytest --portable $(filter-out %_sgd.py,$(OP_TESTS)) tests/python/functional/test_errors.py
 	$(BIN)/python -m pytest --cuda-on-host $(filter-out %_sgd.py,$(OP_TESTS)) tests/python/backends/test_cuda_on_host.py
+	TORCH_SAMPLED_EMULATE_BFLOAT16=1 $(BIN)/python -m pytest -m 'not slow' $(OP_TESTS) \
+	  $(filter-out %_compile.py %_other_packages.py,$(wildcard tests/python/layers/test_*.py)) \
+	  tests/python/backends/test_bfloat16_products.py
 
 # $(call test_build,NAME,OPTIONS) builds the library in build/NAME, where a warning is an error, and runs the C++ tests.
 test_build = cmake -S . -B build/$(1) -G Ninja -DSAMPLED_CUDA=OFF -DSAMPLED_BUILD_TESTS=ON -DCMAKE_CXX_FLAGS=-Werror $(2) && \

@@ -1,12 +1,10 @@
-"""The CPU's products in bfloat16. A processor without the instructions runs plain loops in their place."""
+"""The CPU's products in bfloat16. `make test-kernels` runs plain loops in place of the instructions."""
 
 import os
-import sys
 
 import pytest
 import torch
 import torch.nn.functional as F
-from programs import ROOT, run
 from reference import LOSSES, assert_matches_formula, formula, make_problem, ours, random_problem, value_and_gradients
 
 import torch_sampled as ts
@@ -18,12 +16,6 @@ rounds = pytest.mark.skipif(not HAS_INSTRUCTIONS and EMULATE not in os.environ, 
 
 def under_autocast(compute):
     return torch.autocast("cpu", torch.bfloat16)(compute)
-
-
-def test_the_emulation_passes_these_tests():
-    if EMULATE not in os.environ:
-        output = run(sys.executable, "-m", "pytest", __file__, cwd=ROOT, env=os.environ | {EMULATE: "1"})
-        assert "passed" in output and "skipped" not in output
 
 
 @rounds
