@@ -28,7 +28,7 @@ struct AdamRule {
   }
 
   template <typename V, typename Root>
-  C10_HOST_DEVICE void apply(V& param, V& first, V& second, V grad, const Root& root) const {
+  C10_HOST_DEVICE void apply(V& param, V grad, const Root& root, V& first, V& second) const {
     first = first + (grad - first) * V(first_rate);
     second = second * V(beta2) + grad * grad * V(second_rate);
     param = param * V(shrink) - V(step_size) * first / (root(second) * V(root_correction) + V(eps));
@@ -48,6 +48,23 @@ struct AdagradRule {
   C10_HOST_DEVICE V stepped(V param, V decayed_grad, V root_of_sum) const {
     return param - V(lr) * decayed_grad / (root_of_sum + V(eps));
   }
+
+  template <typename V, typename Root>
+  C10_HOST_DEVICE void apply(V& param, V grad, const Root& root, V& sum) const {
+    grad = decayed(grad, param);
+    sum = sum + grad * grad;
+    param = stepped(param, grad, root(sum));
+  }
+};
+
+enum class UpdateKind : std::uint8_t { kAdam, kAdagrad, kRowwiseAdagrad };
+
+/// The rule of either optimizer.
+template <typename T>
+struct UpdateRule {
+  UpdateKind kind;
+  AdamRule<T> adam;
+  AdagradRule<T> adagrad;
 };
 
 /// Noise in [0, 1) that depends on the step and the element alone. The hash is MurmurHash3's finaliser, whose

@@ -1,8 +1,6 @@
 #include <sampled/optim.h>
 #include <torch/utils.h>
 
-#include <unordered_set>
-
 #include "nn/support.h"
 #include "ops/optim/deferral.h"
 
@@ -11,10 +9,9 @@ namespace {
 
 /// The values of each parameter's gradient, once, with the repeated rows of a sparse one merged.
 std::vector<at::Tensor> gradient_values(const char* op, const std::vector<at::Tensor>& parameters) {
-  std::unordered_set<void*> seen;
   std::vector<at::Tensor> gradients;
-  for (const at::Tensor& param : parameters) {
-    if (!param.grad().defined() || !seen.insert(param.unsafeGetTensorImpl()).second) {
+  for (const at::Tensor& param : distinct(parameters)) {
+    if (!param.grad().defined()) {
       continue;
     }
     if (param.grad().is_sparse()) {

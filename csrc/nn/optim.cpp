@@ -17,11 +17,12 @@ using at::Tensor;
 using torch::optim::Optimizer;
 using torch::serialize::InputArchive;
 using torch::serialize::OutputArchive;
+using StateTensors = std::map<std::string, Tensor>;
 
 /// A step count and tensors, under the names that they have in Python.
 struct LazyState : torch::optim::OptimizerCloneableParamState<LazyState> {
   int64_t step = 0;
-  std::map<std::string, Tensor> tensors;
+  StateTensors tensors;
 
   void serialize(OutputArchive& archive) const override {
     archive.write("step", c10::IValue(step));
@@ -101,45 +102,59 @@ void check_groups(const char* optimizer, const Optimizer& base) {
   }
 }
 
-/// Calls update(param, state, step, options) once for each parameter that has a gradient.
-template <typename Options, typename Update>
-Tensor step_each(const char* name, Optimizer& optimizer, const Optimizer::LossClosure& closure,
-                 const Update& update) {
-  check_groups<Options>(name, optimizer);
-  Tensor loss;
-  if (closure) {
-    const at::AutoGradMode enabled(true);
-    loss = closure();
-  }
-  const torch::NoGradGuard guard;
-  for (const auto& group : optimizer.param_groups()) {
-    std::ranges::for_each(group.params(), ops::check_deferred_gradient);
-  }
-  std::unordered_set<void*> stepped;
-  for (const auto& group : optimizer.param_groups()) {
-    for (const Tensor& param : group.params()) {
-      if (!param.grad().defined() || !stepped.insert(param.unsafeGetTensorImpl()).second) {
-        continue;
-      }
-      auto& entry = optimizer.state()[param.unsafeGetTensorImpl()];
-      if (entry == nullptr) {
-        entry = std::make_unique<LazyState>();
-      }
-      auto& state = dynamic_cast<LazyState&>(*entry);
-      update(param, state, state.step + 1, dynamic_cast<const Options&>(group.options()));
-      ++state.step;
-    }
-  }
-  return loss;
-}
+/// All that tells one optimizer from the other. `Theirs` is the optimizer of LibTorch whose files it reads.
+template <typename Options>
+struct Method;
 
-std::vector<Tensor> deferrals_of(const Optimizer& optimizer) {
-  std::vector<Tensor> deferrals;
-  for (const auto& group : optimizer.param_groups()) {
-    std::ranges::transform(group.params(), std::back_inserter(deferrals), ops::defer_gradients);
+template <>
+struct Method<LazyAdamOptions> {
+  static constexpr const char* kName = "LazyAdam";
+  using Theirs = torch::optim::AdamW;
+  using TheirOptions = torch::optim::AdamWOptions;
+  using TheirState = torch::optim::AdamWParamState;
+
+  static void update(const Tensor& param, LazyState& state, const LazyAdamOptions& options) {
+    ops::lazy_step(param, param.grad(), state_tensor(state, "exp_avg", param, param.sizes(), 0),
+                   state_tensor(state, "exp_avg_sq", param, param.sizes(), 0), state.step + 1, options.lr(),
+                   options.eps(), options.weight_decay(), std::get<0>(options.betas()),
+                   std::get<1>(options.betas()), /*rowwise=*/false);
   }
-  return deferrals;
-}
+
+  static void adopt(const TheirOptions& saved, LazyAdamOptions& own) {
+    require(kName, !saved.amsgrad(), "the saved amsgrad", "false", "true");
+    own.betas(saved.betas());
+  }
+
+  static StateTensors tensors(const TheirState& saved, const LazyAdamOptions& /*own*/) {
+    return {{"exp_avg", saved.exp_avg()}, {"exp_avg_sq", saved.exp_avg_sq()}};
+  }
+};
+
+template <>
+struct Method<LazyAdagradOptions> {
+  static constexpr const char* kName = "LazyAdagrad";
+  using Theirs = torch::optim::Adagrad;
+  using TheirOptions = torch::optim::AdagradOptions;
+  using TheirState = torch::optim::AdagradParamState;
+
+  static void update(const Tensor& param, LazyState& state, const LazyAdagradOptions& options) {
+    const at::IntArrayRef shape =
+        options.rowwise() && param.dim() > 0 ? param.sizes().slice(0, 1) : param.sizes();
+    const double lr = options.lr() / (1 + static_cast<double>(state.step) * options.lr_decay());
+    ops::lazy_step(
+        param, param.grad(), state_tensor(state, "sum", param, shape, options.initial_accumulator_value()),
+        std::nullopt, state.step + 1, lr, options.eps(), options.weight_decay(), 0, 0, options.rowwise());
+  }
+
+  static void adopt(const TheirOptions& saved, LazyAdagradOptions& own) {
+    own.lr_decay(saved.lr_decay()).initial_accumulator_value(saved.initial_accumulator_value());
+  }
+
+  static StateTensors tensors(const TheirState& saved, const LazyAdagradOptions& own) {
+    const Tensor& sum = saved.sum();
+    return {{"sum", own.rowwise() && sum.dim() > 1 ? sum.flatten(1).mean(1) : sum}};
+  }
+};
 
 // LibTorch's own format names state by address, and loses that of a parameter that is listed twice. This one
 // goes by position, as Python's does: "group_G" holds the options, "size" and "param_I" for each parameter
@@ -197,43 +212,41 @@ void load_groups(const char* name, Optimizer& optimizer, InputArchive& archive) 
   replace_state(optimizer, std::move(states), options);
 }
 
-/// Takes over the state and the options that LibTorch's optimizer `Theirs` saved. convert(their options,
-/// ours) and tensors(their state, ours) give ours.
-template <typename Theirs, typename TheirOptions, typename TheirState, typename Options, typename Convert,
-          typename Tensors>
-void load_foreign(const char* name, Optimizer& optimizer, InputArchive& archive, const Convert& convert,
-                  const Tensors& tensors) {
+/// Takes over the state and the options that LibTorch's optimizer saved.
+template <typename Options>
+void load_foreign(Optimizer& optimizer, InputArchive& archive) {
+  using Own = Method<Options>;
+  // LibTorch would lose the state of a parameter that is listed twice, so each place gets a tensor of its
+  // own.
   std::vector<torch::optim::OptimizerParamGroup> groups;
   for (const auto& group : optimizer.param_groups()) {
-    groups.emplace_back(group.params());
+    for (Tensor& param : groups.emplace_back(group.params()).params()) {
+      param = param.detach();
+    }
   }
-  Theirs theirs(groups);
+  typename Own::Theirs theirs(groups);
   theirs.load(archive);
   std::vector<Options> options;
   std::remove_reference_t<decltype(optimizer.state())> states;
   for (size_t g = 0; g < groups.size(); ++g) {
-    options.push_back(convert(dynamic_cast<const TheirOptions&>(theirs.param_groups()[g].options()),
-                              dynamic_cast<const Options&>(optimizer.param_groups()[g].options())));
-    for (const Tensor& param : groups[g].params()) {
-      if (const auto found = theirs.state().find(param.unsafeGetTensorImpl());
-          found != theirs.state().end()) {
-        const auto& saved = dynamic_cast<const TheirState&>(*found->second);
+    const auto& group = optimizer.param_groups()[g];
+    const auto& given = dynamic_cast<const typename Own::TheirOptions&>(theirs.param_groups()[g].options());
+    Options& own = options.emplace_back(dynamic_cast<const Options&>(group.options()));
+    Own::adopt(given, own.lr(given.lr()).eps(given.eps()).weight_decay(given.weight_decay()));
+    for (size_t i = 0; i < group.params().size(); ++i) {
+      if (const auto& found = theirs.state()[groups[g].params()[i].unsafeGetTensorImpl()]) {
+        const auto& saved = dynamic_cast<const typename Own::TheirState&>(*found);
         auto state = std::make_unique<LazyState>();
         state->step = saved.step();
-        state->tensors = tensors(saved, options.back());
+        state->tensors = Own::tensors(saved, own);
         for (const auto& [key, tensor] : state->tensors) {
-          require(name, tensor.defined(), key, "in the saved state", "missing");
+          require(Own::kName, tensor.defined(), key, "in the saved state", "missing");
         }
-        states[found->first] = std::move(state);
+        states[group.params()[i].unsafeGetTensorImpl()] = std::move(state);
       }
     }
   }
   replace_state(optimizer, std::move(states), options);
-}
-
-bool is_foreign(InputArchive& archive) {
-  c10::IValue version;
-  return archive.try_read("pytorch_version", version);
 }
 
 }  // namespace
@@ -246,55 +259,6 @@ void LazyAdamOptions::serialize(OutputArchive& archive) const {
   write_options(*this, archive);
 }
 
-LazyAdam::LazyAdam(const std::vector<torch::optim::OptimizerParamGroup>& groups,
-                   const LazyAdamOptions& defaults)
-    : Optimizer(groups, std::make_unique<LazyAdamOptions>(defaults)) {
-  check_groups<LazyAdamOptions>("LazyAdam", *this);
-}
-
-LazyAdam::LazyAdam(std::vector<Tensor> params, const LazyAdamOptions& defaults)
-    : LazyAdam({torch::optim::OptimizerParamGroup(std::move(params))}, defaults) {}
-
-Tensor LazyAdam::step(LossClosure closure) {
-  return step_each<LazyAdamOptions>(
-      "LazyAdam", *this, closure,
-      [](const Tensor& param, LazyState& state, int64_t step, const LazyAdamOptions& options) {
-        ops::lazy_adam_step(param, param.grad(), state_tensor(state, "exp_avg", param, param.sizes(), 0),
-                            state_tensor(state, "exp_avg_sq", param, param.sizes(), 0), step, options.lr(),
-                            std::get<0>(options.betas()), std::get<1>(options.betas()), options.eps(),
-                            options.weight_decay());
-      });
-}
-
-void LazyAdam::defer_gradients() {
-  deferrals_ = deferrals_of(*this);
-}
-
-void LazyAdam::save(OutputArchive& archive) const {
-  save_groups(*this, archive);
-}
-
-void LazyAdam::load(InputArchive& archive) {
-  if (!is_foreign(archive)) {
-    load_groups<LazyAdamOptions>("LazyAdam", *this, archive);
-    return;
-  }
-  using torch::optim::AdamW, torch::optim::AdamWOptions, torch::optim::AdamWParamState;
-  load_foreign<AdamW, AdamWOptions, AdamWParamState, LazyAdamOptions>(
-      "LazyAdam", *this, archive,
-      [](const AdamWOptions& saved, const LazyAdamOptions& /*own*/) {
-        require("LazyAdam", !saved.amsgrad(), "the saved amsgrad", "false", "true");
-        return LazyAdamOptions(saved.lr())
-            .betas(saved.betas())
-            .eps(saved.eps())
-            .weight_decay(saved.weight_decay());
-      },
-      [](const AdamWParamState& saved, const LazyAdamOptions& /*own*/) {
-        return std::map<std::string, Tensor>{{"exp_avg", saved.exp_avg()},
-                                             {"exp_avg_sq", saved.exp_avg_sq()}};
-      });
-}
-
 void LazyAdagradOptions::serialize(InputArchive& archive) {
   read_options(*this, archive);
 }
@@ -303,56 +267,79 @@ void LazyAdagradOptions::serialize(OutputArchive& archive) const {
   write_options(*this, archive);
 }
 
-LazyAdagrad::LazyAdagrad(const std::vector<torch::optim::OptimizerParamGroup>& groups,
-                         const LazyAdagradOptions& defaults)
-    : Optimizer(groups, std::make_unique<LazyAdagradOptions>(defaults)) {
-  check_groups<LazyAdagradOptions>("LazyAdagrad", *this);
+template <typename Options>
+LazyOptimizer<Options>::LazyOptimizer(const std::vector<torch::optim::OptimizerParamGroup>& groups,
+                                      const Options& defaults)
+    : Optimizer(groups, std::make_unique<Options>(defaults)) {
+  check_groups<Options>(Method<Options>::kName, *this);
 }
 
-LazyAdagrad::LazyAdagrad(std::vector<Tensor> params, const LazyAdagradOptions& defaults)
-    : LazyAdagrad({torch::optim::OptimizerParamGroup(std::move(params))}, defaults) {}
+template <typename Options>
+LazyOptimizer<Options>::LazyOptimizer(std::vector<Tensor> params, const Options& defaults)
+    : LazyOptimizer({torch::optim::OptimizerParamGroup(std::move(params))}, defaults) {}
 
-Tensor LazyAdagrad::step(LossClosure closure) {
-  return step_each<LazyAdagradOptions>(
-      "LazyAdagrad", *this, closure,
-      [](const Tensor& param, LazyState& state, int64_t step, const LazyAdagradOptions& options) {
-        const at::IntArrayRef shape =
-            options.rowwise() && param.dim() > 0 ? param.sizes().slice(0, 1) : param.sizes();
-        const double lr = options.lr() / (1 + static_cast<double>(step - 1) * options.lr_decay());
-        ops::lazy_adagrad_step(param, param.grad(),
-                               state_tensor(state, "sum", param, shape, options.initial_accumulator_value()),
-                               step, lr, options.eps(), options.weight_decay(), options.rowwise());
-      });
+template <typename Options>
+Tensor LazyOptimizer<Options>::step(LossClosure closure) {
+  check_groups<Options>(Method<Options>::kName, *this);
+  Tensor loss;
+  if (closure) {
+    const at::AutoGradMode enabled(true);
+    loss = closure();
+  }
+  const torch::NoGradGuard guard;
+  for (const auto& group : param_groups()) {
+    std::ranges::for_each(group.params(), ops::check_deferred_gradient);
+  }
+  std::unordered_set<void*> stepped;
+  for (const auto& group : param_groups()) {
+    for (const Tensor& param : group.params()) {
+      if (!param.grad().defined() || !stepped.insert(param.unsafeGetTensorImpl()).second) {
+        continue;
+      }
+      auto& entry = state()[param.unsafeGetTensorImpl()];
+      if (entry == nullptr) {
+        entry = std::make_unique<LazyState>();
+      }
+      auto& own = dynamic_cast<LazyState&>(*entry);
+      Method<Options>::update(param, own, dynamic_cast<const Options&>(group.options()));
+      ++own.step;
+    }
+  }
+  return loss;
 }
 
-void LazyAdagrad::defer_gradients() {
-  deferrals_ = deferrals_of(*this);
+template <typename Options>
+void LazyOptimizer<Options>::defer_gradients() {
+  std::vector<Tensor> deferrals;
+  for (const auto& group : param_groups()) {
+    std::ranges::transform(group.params(), std::back_inserter(deferrals), ops::defer_gradients);
+  }
+  deferrals_ = std::move(deferrals);
 }
 
-void LazyAdagrad::save(OutputArchive& archive) const {
+template <typename Options>
+void LazyOptimizer<Options>::save(OutputArchive& archive) const {
   save_groups(*this, archive);
 }
 
-void LazyAdagrad::load(InputArchive& archive) {
-  if (!is_foreign(archive)) {
-    load_groups<LazyAdagradOptions>("LazyAdagrad", *this, archive);
-    return;
+template <typename Options>
+void LazyOptimizer<Options>::load(InputArchive& archive) {
+  if (c10::IValue version; archive.try_read("pytorch_version", version)) {
+    load_foreign<Options>(*this, archive);
+  } else {
+    load_groups<Options>(Method<Options>::kName, *this, archive);
   }
-  using torch::optim::Adagrad, torch::optim::AdagradOptions, torch::optim::AdagradParamState;
-  load_foreign<Adagrad, AdagradOptions, AdagradParamState, LazyAdagradOptions>(
-      "LazyAdagrad", *this, archive,
-      [](const AdagradOptions& saved, LazyAdagradOptions own) {
-        return own.lr(saved.lr())
-            .lr_decay(saved.lr_decay())
-            .weight_decay(saved.weight_decay())
-            .initial_accumulator_value(saved.initial_accumulator_value())
-            .eps(saved.eps());
-      },
-      [](const AdagradParamState& saved, const LazyAdagradOptions& own) {
-        const Tensor& sum = saved.sum();
-        return std::map<std::string, Tensor>{
-            {"sum", own.rowwise() && sum.dim() > 1 ? sum.flatten(1).mean(1) : sum}};
-      });
+}
+
+template class LazyOptimizer<LazyAdamOptions>;
+template class LazyOptimizer<LazyAdagradOptions>;
+
+std::vector<Tensor> distinct(const std::vector<Tensor>& parameters) {
+  std::unordered_set<void*> seen;
+  std::vector<Tensor> result;
+  std::ranges::copy_if(parameters, std::back_inserter(result),
+                       [&](const Tensor& param) { return seen.insert(param.unsafeGetTensorImpl()).second; });
+  return result;
 }
 
 }  // namespace sampled::optim

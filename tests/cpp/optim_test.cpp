@@ -1,3 +1,4 @@
+#include <torch/nn/modules/container/modulelist.h>
 #include <torch/nn/utils/clip_grad.h>
 #include <torch/optim/adagrad.h>
 #include <torch/optim/adam.h>
@@ -169,6 +170,40 @@ TEST(LazyOptimizers, GoOnFromTheStateOfLibTorchs) {
   expect_resumes<optim::LazyAdam, torch::optim::AdamW>(torch::optim::AdamWOptions(0.1).weight_decay(0.5));
   expect_resumes<optim::LazyAdam, torch::optim::Adam>(torch::optim::AdamOptions(0.1));
   expect_resumes<optim::LazyAdagrad, torch::optim::Adagrad>(torch::optim::AdagradOptions(0.1).lr_decay(0.5));
+}
+
+TEST(Distinct, LetsLibTorchsOptimizerStepATiedTableOnceAndResume) {
+  torch::nn::Embedding embedding(counts().numel(), kFeatures);
+  const NCELoss head(NCELossOptions(kFeatures, UnigramSampler(counts())).embedding(embedding));
+  torch::optim::AdamW optimizer(optim::distinct(torch::nn::ModuleList(embedding, head)->parameters()),
+                                torch::optim::AdamWOptions(0.1).weight_decay(0));
+  const Tensor before = embedding->weight.clone();
+  embedding->weight.mutable_grad() = torch::ones_like(before);
+  optimizer.step();
+  std::stringstream file;
+  torch::save(optimizer, file);
+  torch::load(optimizer, file);
+  optimizer.step();
+  EXPECT_TRUE(close(embedding->weight, before - 0.2));
+}
+
+TEST(LazyAdam, GoesOnFromAnAdamWThatListedATableTwice) {
+  const Tensor table = ones_parameter(5);
+  table.mutable_grad() = torch::ones_like(table);
+  torch::optim::AdamW theirs({table, table}, torch::optim::AdamWOptions(0.1).weight_decay(0));
+  theirs.step();
+  std::stringstream file;
+  torch::save(theirs, file);
+
+  optim::LazyAdam ours({table, table});
+  torch::load(ours, file);
+  const Tensor before = table.clone();
+  table.mutable_grad() = torch::zeros_like(table);
+  ours.step();
+  // Only the moments of the two saved steps can move it.
+  const double mean = 0.9 * (1 - std::pow(0.9, 2)) / (1 - std::pow(0.9, 3));
+  const double square = 0.999 * (1 - std::pow(0.999, 2)) / (1 - std::pow(0.999, 3));
+  EXPECT_TRUE(close(table, before - 0.1 * mean / std::sqrt(square)));
 }
 
 }  // namespace

@@ -8,15 +8,7 @@ import torch
 
 import torch_sampled
 
-OPS = [
-    "_draw",
-    "_sampled_loss",
-    "_sampled_scores",
-    "_sum_samples",
-    "_sampled_backward",
-    "_lazy_adam_rows",
-    "_lazy_adagrad_rows",
-]
+OPS = ["_draw", "_sampled_loss", "_sampled_scores", "_sum_samples", "_sampled_backward", "_update_rows"]
 
 missing = [
     name

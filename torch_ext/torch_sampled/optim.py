@@ -195,8 +195,8 @@ class LazyAdam(_LazyOptimizer):
         super().__init__(params, {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay})
 
     def _update(self, tensors: list[Tensor], step: int, group: dict[str, Any]) -> None:
-        settings = (group["lr"], *group["betas"], group["eps"], group["weight_decay"])
-        ops._lazy_adam_step(*tensors, step, *map(float, settings))
+        settings = (group["lr"], group["eps"], group["weight_decay"], *group["betas"])
+        ops._lazy_step(*tensors, step, *map(float, settings), False)
 
 
 class LazyAdagrad(_LazyOptimizer):
@@ -231,7 +231,7 @@ class LazyAdagrad(_LazyOptimizer):
 
     def _update(self, tensors: list[Tensor], step: int, group: dict[str, Any]) -> None:
         lr = float(group["lr"]) / (1 + (step - 1) * group["lr_decay"])
-        ops._lazy_adagrad_step(*tensors, step, lr, group["eps"], group["weight_decay"], group["rowwise"])
+        ops._lazy_step(*tensors, None, step, lr, group["eps"], group["weight_decay"], 0.0, 0.0, group["rowwise"])
 
 
 def _gradient_values(op: str, parameters: Tensor | Iterable[Tensor]) -> list[Tensor]:

@@ -1,8 +1,6 @@
 // The lazy optimizers in plain ATen: the rules of core/updates.h, on a chunk of rows at a time.
-#include <torch/library.h>
-
 #include "backends/aten/segments.h"
-#include "core/updates.h"
+#include "core/calls/update.h"
 
 namespace sampled::aten {
 namespace {
@@ -45,18 +43,37 @@ std::pair<Tensor, Tensor> merge_rows(const char* op, const Tensor& rows, const T
   return {merged.classes.index_select(0, live), sums.index_select(0, live)};
 }
 
-/// Calls rule(values, gradient, states) for chunks of the touched rows. It works in place.
-template <typename Rule>
-void update_rows(const char* op, const Tensor& param, const std::vector<Tensor>& states,
-                 const OptionalTensor& rows, const Tensor& values, int64_t step, const Rule& rule) {
+/// The rule on some rows and their states, in place. Its own expressions would take twice as long on tensors.
+void apply_rule(const UpdateRule<double>& rule, const Tensor& value, const Tensor& grad,
+                const std::vector<Tensor>& states) {
+  if (const auto& adam = rule.adam; rule.kind == UpdateKind::kAdam) {
+    states[0].add_(grad.sub(states[0]), adam.first_rate);
+    states[1].mul_(adam.beta2).addcmul_(grad, grad, adam.second_rate);
+    const Tensor root = states[1].sqrt().mul_(adam.root_correction).add_(adam.eps);
+    value.mul_(adam.shrink).addcdiv_(states[0], root, -adam.step_size);
+    return;
+  }
+  const auto& adagrad = rule.adagrad;
+  const Tensor decayed = adagrad.weight_decay == 0 ? grad : grad.add(value, adagrad.weight_decay);
+  states[0].add_(rule.kind == UpdateKind::kRowwiseAdagrad ? decayed.square().mean(1, true)
+                                                          : decayed.square());
+  value.addcdiv_(decayed, states[0].sqrt().add_(adagrad.eps), -adagrad.lr);
+}
+
+void update_rows(const ops::UpdateCall& call) {
   const KernelScope scope;
+  const Tensor& param = call.param;
+  std::vector states{call.first};
+  if (call.second.has_value()) {
+    states.push_back(*call.second);
+  }
   note_missing_kernels(param);
   const at::ScalarType dtype = states[0].scalar_type();
   const int64_t columns = param.size(1);
   Tensor touched;
-  Tensor gradient = values;
-  if (rows.has_value()) {
-    std::tie(touched, gradient) = merge_rows(op, *rows, values, param.size(0), dtype);
+  Tensor gradient = call.values;
+  if (call.rows.has_value()) {
+    std::tie(touched, gradient) = merge_rows(call.optimizer(), *call.rows, call.values, param.size(0), dtype);
   }
   for_each_chunk(gradient.size(0), chunk_items(param, columns), [&](int64_t first, int64_t size) {
     const bool sparse = touched.defined();
@@ -74,10 +91,10 @@ void update_rows(const char* op, const Tensor& param, const std::vector<Tensor>&
     Tensor updated = read(param).to(dtype);
     std::vector<Tensor> parts(states.size());
     std::ranges::transform(states, parts.begin(), read);
-    rule(updated, gradient.narrow(0, first, size).to(dtype), parts);
+    apply_rule(call.rule<double>(), updated, gradient.narrow(0, first, size).to(dtype), parts);
     if (param.scalar_type() != dtype) {
       const Tensor elements = at::arange(columns, ids.options()).add(ids.unsqueeze(1), columns);
-      updated = rounded(updated, param.scalar_type(), rounding_noise(step, elements));
+      updated = rounded(updated, param.scalar_type(), rounding_noise(call.step, elements));
     }
     write(updated, param);
     for (size_t i = 0; i < states.size(); ++i) {
@@ -86,34 +103,10 @@ void update_rows(const char* op, const Tensor& param, const std::vector<Tensor>&
   });
 }
 
-void adam(const Tensor& param, const Tensor& exp_avg, const Tensor& exp_avg_sq, const OptionalTensor& rows,
-          const Tensor& values, int64_t step, double lr, double beta1, double beta2, double eps,
-          double weight_decay) {
-  const auto rule = AdamRule<double>::at_step(step, lr, beta1, beta2, eps, weight_decay);
-  update_rows("LazyAdam", param, {exp_avg, exp_avg_sq}, rows, values, step,
-              [&](const Tensor& value, const Tensor& grad, const std::vector<Tensor>& moments) {
-                moments[0].add_(grad.sub(moments[0]), rule.first_rate);
-                moments[1].mul_(rule.beta2).addcmul_(grad, grad, rule.second_rate);
-                const Tensor root = moments[1].sqrt().mul_(rule.root_correction).add_(rule.eps);
-                value.mul_(rule.shrink).addcdiv_(moments[0], root, -rule.step_size);
-              });
-}
-
-void adagrad(const Tensor& param, const Tensor& sum, const OptionalTensor& rows, const Tensor& values,
-             int64_t step, double lr, double eps, double weight_decay, bool rowwise) {
-  update_rows("LazyAdagrad", param, {sum}, rows, values, step,
-              [&](const Tensor& value, const Tensor& grad, const std::vector<Tensor>& sums) {
-                const Tensor decayed = weight_decay == 0 ? grad : grad.add(value, weight_decay);
-                sums[0].add_(rowwise ? decayed.square().mean(1, true) : decayed.square());
-                value.addcdiv_(decayed, sums[0].sqrt().add_(eps), -lr);
-              });
-}
-
 }  // namespace
 
 TORCH_LIBRARY_IMPL(sampled, CompositeExplicitAutograd, m) {
-  m.impl("_lazy_adam_rows", &adam);
-  m.impl("_lazy_adagrad_rows", &adagrad);
+  ops::implement<ops::UpdateCall, update_rows>(m);
 }
 
 }  // namespace sampled::aten

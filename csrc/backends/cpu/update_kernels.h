@@ -20,12 +20,8 @@ struct UpdateProblem {
   int64_t step = 0;
 };
 
-/// The moments are contiguous and have the shape of the parameter.
-SAMPLED_DECLARE_KERNEL(template <typename T>
-                       void adam_update(const UpdateProblem& problem, AdamRule<T> rule, T* first, T* second))
-
-/// `sums` has the shape of the parameter, or one element a row.
-SAMPLED_DECLARE_KERNEL(template <typename T> void adagrad_update(const UpdateProblem& problem,
-                                                                 AdagradRule<T> rule, T* sums, bool rowwise))
+/// `first` and `second` are the state of ops::UpdateCall.
+SAMPLED_DECLARE_KERNEL(template <typename T> void lazy_update(const UpdateProblem& problem,
+                                                              const UpdateRule<T>& rule, T* first, T* second))
 
 }  // namespace sampled::cpu

@@ -1,8 +1,7 @@
 // The lazy optimizers on the CPU: groups a sparse gradient's rows and calls the kernels.
-#include <torch/library.h>
-
 #include "backends/cpu/batch.h"
 #include "backends/cpu/update_kernels.h"
+#include "core/calls/update.h"
 
 namespace sampled::cpu {
 namespace {
@@ -23,63 +22,42 @@ bool check_rows(const char* op, std::span<const int64_t> rows, int64_t num_rows)
   return rising;
 }
 
-/// Calls update(T(), problem). An `elementwise` rule does not care where rows end.
-template <typename Update>
-void update_rows(const char* op, const Tensor& param, const OptionalTensor& rows, const Tensor& values,
-                 int64_t step, bool elementwise, const Update& update) {
+void update_rows(const ops::UpdateCall& call) {
+  const Tensor& param = call.param;
   UpdateProblem problem{
-      .param = as_table(param), .gradient = as_table(values), .size = param.numel(), .step = step};
+      .param = as_table(param), .gradient = as_table(call.values), .size = param.numel(), .step = call.step};
   problem.param.data = param.mutable_data_ptr();
   std::optional<Segments> segments;
-  const Tensor ids = rows.has_value() ? as_array(*rows, at::kLong) : Tensor();
+  const Tensor ids = call.rows.has_value() ? as_array(*call.rows, at::kLong) : Tensor();
   if (ids.defined()) {
     const std::span all(ids.const_data_ptr<int64_t>(), ids.numel());
     if (all.empty()) {
       return;
     }
-    if (check_rows(op, all, param.size(0))) {
+    if (check_rows(call.optimizer(), all, param.size(0))) {
       problem.rows = all.data();
     } else {
       problem.segments = &segments.emplace(std::ssize(all));
       segments->add(std::ssize(all), 1, [&](int64_t i, const auto& add) { add(all[i], i); });
       segments->sort(param.size(0));
     }
-  } else if (elementwise && param.is_contiguous() && values.is_contiguous()) {
+  } else if (!call.rowwise && param.is_contiguous() && call.values.is_contiguous()) {
     // Pieces of one length suit vectors and threads, whatever the parameter's shape.
     constexpr int64_t kPiece = 1024;
     for (Table* table : {&problem.param, &problem.gradient}) {
       *table = {table->data, table->dtype, at::divup(problem.size, kPiece), kPiece, kPiece, 1};
     }
   }
-  with_precision(param, [&](auto type) { update(type, problem); });
-}
-
-void adam(const Tensor& param, const Tensor& exp_avg, const Tensor& exp_avg_sq, const OptionalTensor& rows,
-          const Tensor& values, int64_t step, double lr, double beta1, double beta2, double eps,
-          double weight_decay) {
-  update_rows(
-      "LazyAdam", param, rows, values, step, true, [&]<typename T>(T /*type*/, const UpdateProblem& problem) {
-        SAMPLED_KERNEL(adam_update<T>)(problem,
-                                       AdamRule<T>::at_step(step, lr, beta1, beta2, eps, weight_decay),
-                                       exp_avg.data_ptr<T>(), exp_avg_sq.data_ptr<T>());
-      });
-}
-
-void adagrad(const Tensor& param, const Tensor& sum, const OptionalTensor& rows, const Tensor& values,
-             int64_t step, double lr, double eps, double weight_decay, bool rowwise) {
-  update_rows("LazyAdagrad", param, rows, values, step, !rowwise,
-              [&]<typename T>(T /*type*/, const UpdateProblem& problem) {
-                const AdagradRule<T> rule{static_cast<T>(lr), static_cast<T>(weight_decay),
-                                          static_cast<T>(eps)};
-                SAMPLED_KERNEL(adagrad_update<T>)(problem, rule, sum.data_ptr<T>(), rowwise);
-              });
+  with_precision(param, [&]<typename T>(T /*type*/) {
+    SAMPLED_KERNEL(lazy_update<T>)(problem, call.rule<T>(), call.first.data_ptr<T>(),
+                                   call.second.has_value() ? call.second->data_ptr<T>() : nullptr);
+  });
 }
 
 }  // namespace
 
 TORCH_LIBRARY_IMPL(sampled, CPU, m) {
-  m.impl("_lazy_adam_rows", &adam);
-  m.impl("_lazy_adagrad_rows", &adagrad);
+  ops::implement<ops::UpdateCall, update_rows>(m);
 }
 
 }  // namespace sampled::cpu

@@ -10,6 +10,7 @@
 #include "backends/aten/support.h"
 #include "core/calls/loss.h"
 #include "core/calls/sampling.h"
+#include "core/calls/update.h"
 #include "core/tensor_checks.h"
 
 namespace sampled::cuda {
@@ -89,10 +90,10 @@ void try_step(at::Device device, at::ScalarType dtype) {
                                                            {true, true, true}});
 
   const Tensor state = made_up(kClasses, kFeatures).abs();
-  compare("sampled::_lazy_adam_rows",
-          {weight, state, state, gradients[3], gradients[1], 9, 0.5, 0.9, 0.9, 1e-3, 0.1});
-  compare("sampled::_lazy_adagrad_rows",
-          {weight, state.select(1, 1), {}, gradients[1], 9, 0.5, 1e-3, 0.1, true});
+  const Tensor values = gradients[1].toTensor();
+  compare(
+      ops::UpdateCall{weight, state, state, gradients[3].toTensor(), values, 9, 0.5, 1e-3, 0.1, 0.9, 0.9});
+  compare(ops::UpdateCall{weight, state.select(1, 1), {}, {}, values, 9, 0.5, 1e-3, 0.1, 0, 0, true});
 }
 
 bool passes_trial(at::Device device) {

@@ -6,13 +6,9 @@
 
 namespace sampled::cuda {
 
-enum class Optimizer : std::uint8_t { kAdam, kAdagrad, kRowwiseAdagrad };
-
 template <typename T>
 struct Update {
-  Optimizer optimizer;
-  AdamRule<T> adam;
-  AdagradRule<T> adagrad;
+  UpdateRule<T> rule;
   RoundingNoise noise;
   Table<T> param;
   T* first;   // Adam's first moment, or Adagrad's sums.
@@ -33,12 +29,11 @@ struct Update {
   C10_DEVICE void step_element(int64_t row, int64_t column, T grad) const {
     const int64_t at = row * param.columns + column;
     T value = param.get(row, column);
-    if (optimizer == Optimizer::kAdam) {
-      adam.apply(value, first[at], second[at], grad, [](T square) { return std::sqrt(square); });
+    const auto root = [](T square) { return std::sqrt(square); };
+    if (rule.kind == UpdateKind::kAdam) {
+      rule.adam.apply(value, grad, root, first[at], second[at]);
     } else {
-      const T decayed = adagrad.decayed(grad, value);
-      first[at] += decayed * decayed;
-      value = adagrad.stepped(value, decayed, std::sqrt(first[at]));
+      rule.adagrad.apply(value, grad, root, first[at]);
     }
     store(row, column, value);
   }
@@ -46,12 +41,12 @@ struct Update {
   /// gradient(column) gives the row's gradient.
   template <typename Gradient, typename Warp>
   C10_DEVICE void step_row(int64_t row, const Gradient& gradient, const Warp& warp) const {
-    if (optimizer != Optimizer::kRowwiseAdagrad) {
+    if (rule.kind != UpdateKind::kRowwiseAdagrad) {
       warp.for_each(param.columns, [&](int64_t column) { step_element(row, column, gradient(column)); });
       return;
     }
     const auto decayed = [&](int64_t column) {
-      return adagrad.decayed(gradient(column), param.get(row, column));
+      return rule.adagrad.decayed(gradient(column), param.get(row, column));
     };
     const T squares = sum_over<T>(warp, param.columns, [&](int64_t column) {
       const T value = decayed(column);
@@ -60,7 +55,7 @@ struct Update {
     const T sum = first[row] + squares / static_cast<T>(param.columns);
     warp.once([&] { first[row] = sum; });
     warp.for_each(param.columns, [&](int64_t column) {
-      store(row, column, adagrad.stepped(param.get(row, column), decayed(column), std::sqrt(sum)));
+      store(row, column, rule.adagrad.stepped(param.get(row, column), decayed(column), std::sqrt(sum)));
     });
   }
 };

@@ -30,26 +30,6 @@ struct SAMPLED_API LazyAdamOptions : torch::optim::OptimizerCloneableOptions<Laz
   void serialize(torch::serialize::OutputArchive& archive) const override;
 };
 
-/// AdamW's formula. A parameter has one step count, and a row that was left out does not catch up.
-/// It also loads what torch::optim::AdamW saved, or Adam, whose weight_decay it then reads as AdamW's.
-class SAMPLED_API LazyAdam : public torch::optim::Optimizer {
- public:
-  explicit LazyAdam(const std::vector<torch::optim::OptimizerParamGroup>& groups,
-                    const LazyAdamOptions& defaults = {});
-  explicit LazyAdam(std::vector<at::Tensor> params, const LazyAdamOptions& defaults = {});
-
-  at::Tensor step(LossClosure closure = nullptr) override;
-  void save(torch::serialize::OutputArchive& archive) const override;
-  void load(torch::serialize::InputArchive& archive) override;
-
-  /// From now on, a table whose rows each have their own draw gets no gradient in memory: step() sums a row's
-  /// gradient and steps it while it is in cache. A tied table, accumulation and clipping are then errors.
-  void defer_gradients();
-
- private:
-  std::vector<at::Tensor> deferrals_;
-};
-
 struct SAMPLED_API LazyAdagradOptions : torch::optim::OptimizerCloneableOptions<LazyAdagradOptions> {
   LazyAdagradOptions(double lr = 1e-2) : lr_(lr) {}
   TORCH_ARG(double, lr);
@@ -67,23 +47,45 @@ struct SAMPLED_API LazyAdagradOptions : torch::optim::OptimizerCloneableOptions<
   void serialize(torch::serialize::OutputArchive& archive) const override;
 };
 
-/// Adagrad's formula. It also loads what torch::optim::Adagrad saved.
-class SAMPLED_API LazyAdagrad : public torch::optim::Optimizer {
+/// What LazyAdam and LazyAdagrad share.
+template <typename Options>
+class SAMPLED_API LazyOptimizer : public torch::optim::Optimizer {
  public:
-  explicit LazyAdagrad(const std::vector<torch::optim::OptimizerParamGroup>& groups,
-                       const LazyAdagradOptions& defaults = {});
-  explicit LazyAdagrad(std::vector<at::Tensor> params, const LazyAdagradOptions& defaults = {});
+  explicit LazyOptimizer(const std::vector<torch::optim::OptimizerParamGroup>& groups,
+                         const Options& defaults = {});
+  explicit LazyOptimizer(std::vector<at::Tensor> params, const Options& defaults = {});
 
   at::Tensor step(LossClosure closure = nullptr) override;
   void save(torch::serialize::OutputArchive& archive) const override;
   void load(torch::serialize::InputArchive& archive) override;
 
-  /// As LazyAdam's.
+  /// From now on, a table whose rows each have their own draw gets no gradient in memory: step() sums a row's
+  /// gradient and steps it while it is in cache. A tied table, accumulation and clipping are then errors.
   void defer_gradients();
 
  private:
   std::vector<at::Tensor> deferrals_;
 };
+
+extern template class LazyOptimizer<LazyAdamOptions>;
+extern template class LazyOptimizer<LazyAdagradOptions>;
+
+/// AdamW's formula. A parameter has one step count, and a row that was left out does not catch up.
+/// It also loads what torch::optim::AdamW saved, or Adam, whose weight_decay it then reads as AdamW's.
+class SAMPLED_API LazyAdam : public LazyOptimizer<LazyAdamOptions> {
+ public:
+  using LazyOptimizer::LazyOptimizer;
+};
+
+/// Adagrad's formula. It also loads what torch::optim::Adagrad saved.
+class SAMPLED_API LazyAdagrad : public LazyOptimizer<LazyAdagradOptions> {
+ public:
+  using LazyOptimizer::LazyOptimizer;
+};
+
+/// Each of `parameters` once, for LibTorch's own optimizers. Module::parameters() lists a tied table twice.
+/// They would step it twice, and crash after torch::load.
+SAMPLED_API std::vector<at::Tensor> distinct(const std::vector<at::Tensor>& parameters);
 
 /// torch::nn::utils::clip_grad_norm_ for sparse and dense gradients. Repeated rows are merged first, and a
 /// parameter that is listed twice counts once. Returns the norm before clipping.

@@ -192,9 +192,10 @@ def test_half_parameters_round_as_in_the_fused_kernel(dtype, sparse, other):
     # With these values every step of the arithmetic is exact, so only the rounding can differ.
     param = (torch.randn(3000, 50) * torch.logspace(-6, 1, 50)).to(dtype)
     rows = torch.randperm(3000) if sparse else None
-    expected = [param.clone(), torch.zeros(3000, 50), rows, torch.ones_like(param), 5, 2.0**-14 * 1.25, 0.0, 0.0, False]
+    lr = 2.0**-14 * 1.25
+    expected = [param.clone(), torch.zeros(3000, 50), None, rows, torch.ones_like(param), 5, lr, *[0.0] * 4, False]
     actual = moved(expected, other)
-    ops._lazy_adagrad_rows(*actual)
-    fused(ops._lazy_adagrad_rows, *expected)
-    assert not torch.equal(expected[0], (param.float() - expected[5]).to(dtype))
+    ops._update_rows(*actual)
+    fused(ops._update_rows, *expected)
+    assert not torch.equal(expected[0], (param.float() - lr).to(dtype))
     assert torch.equal(actual[0].cpu(), expected[0])

@@ -58,8 +58,9 @@ def test_the_meta_kernels_describe_the_real_ones():
     opcheck(ops._scale_input.default, scaling, test_utils=utils)
     opcheck(ops._scale_input_backward.default, (*scaling, by_column), test_utils=utils)
     state = [torch.ones_like(p.weight) for _ in range(4)]
-    opcheck(ops._lazy_adam_rows.default, (*state[:3], None, state[3], 1, 0.1, 0.9, 0.9, 1e-8, 0.0), test_utils=utils)
-    opcheck(ops._lazy_adagrad_rows.default, (*state[:2], None, state[3], 1, 0.1, 1e-8, 0.0, False), test_utils=utils)
+    opcheck(
+        ops._update_rows.default, (*state[:3], None, state[3], 1, 0.1, 1e-8, 0.0, 0.9, 0.9, False), test_utils=utils
+    )
 
 
 @pytest.mark.parametrize("name", KINDS)

@@ -130,8 +130,8 @@ class RowUpdater {
       return;
     }
     T* values = param_.read(row, &buffers_[2 * columns_], size);
-    rule_.update({row, values, gradient, size, later_row, param_.lookahead(later_row),
-                  gradient_.lookahead(later_position)});
+    rule_(RowUpdate<T>{row, values, gradient, size, later_row, param_.lookahead(later_row),
+                       gradient_.lookahead(later_position)});
     if constexpr (std::is_same_v<T, float>) {
       const auto first_element = static_cast<uint32_t>(row * columns_);
       if (problem_.param.dtype == c10::ScalarType::BFloat16) {
@@ -158,57 +158,29 @@ void update_rows(const UpdateProblem& problem, const Rule& rule) {
   parallel_tasks(count_rows(problem), grain_for(work), [&] { return RowUpdater<T, Rule>(problem, rule); });
 }
 
-template <typename T>
-struct Adam {
-  AdamRule<T> rule;
-  T* first;
-  T* second;
-  int64_t columns;
-
-  C10_ALWAYS_INLINE void update(const RowUpdate<T>& work) const {
-    T* firsts = first + work.row * columns;
-    T* seconds = second + work.row * columns;
-    const auto apply = [=, rule = rule](auto read, auto write, auto root) SAMPLED_INLINE {
-      auto value = read(work.values);
-      auto mean = read(firsts);
-      auto square = read(seconds);
-      rule.apply(value, mean, square, read(work.gradient), root);
-      write(value, work.values);
-      write(mean, firsts);
-      write(square, seconds);
-    };
-    for_each_element<T>(
-        work.size, apply, work.later_values, work.later_gradient,
-        lookahead(columns, first + work.later_row * columns, second + work.later_row * columns));
-  }
-};
-
-template <typename T>
-struct Adagrad {
-  AdagradRule<T> rule;
-  T* sums;
-  int64_t columns;
-
-  C10_ALWAYS_INLINE void update(const RowUpdate<T>& work) const {
-    T* own = sums + work.row * columns;
-    const auto apply = [=, rule = rule](auto read, auto write, auto root) SAMPLED_INLINE {
-      const auto value = read(work.values);
-      const auto grad = rule.decayed(read(work.gradient), value);
-      const auto sum = read(own) + grad * grad;
-      write(sum, own);
-      write(rule.stepped(value, grad, root(sum)), work.values);
+/// Updates a row by a rule that has each of `states` for each element.
+template <typename T, typename Rule, typename... State>
+auto elementwise(Rule rule, int64_t columns, State*... states) {
+  return [=](const RowUpdate<T>& work) SAMPLED_INLINE {
+    const int64_t at = work.row * columns;
+    const auto apply = [=](auto read, auto write, auto root) SAMPLED_INLINE {
+      [&](auto value, auto... own) SAMPLED_INLINE {
+        rule.apply(value, read(work.gradient), root, own...);
+        write(value, work.values);
+        (write(own, states + at), ...);
+      }(read(work.values), read(states + at)...);
     };
     for_each_element<T>(work.size, apply, work.later_values, work.later_gradient,
-                        lookahead(columns, sums + work.later_row * columns));
-  }
-};
+                        lookahead(columns, (states + work.later_row * columns)...));
+  };
+}
 
 template <typename T>
 struct RowwiseAdagrad {
   AdagradRule<T> rule;
   T* sums;
 
-  void update(RowUpdate<T> work) const {
+  void operator()(RowUpdate<T> work) const {
     prefetch_line(sums + work.later_row);
     const auto decayed = [&](int64_t i, int64_t n) {
       return rule.decayed(load(work.gradient + i, n), load(work.values + i, n));
@@ -230,22 +202,17 @@ struct RowwiseAdagrad {
 }  // namespace
 
 template <typename T>
-void adam_update(const UpdateProblem& problem, AdamRule<T> rule, T* first, T* second) {
-  update_rows<T>(problem, Adam<T>{rule, first, second, problem.param.columns});
-}
-
-template <typename T>
-void adagrad_update(const UpdateProblem& problem, AdagradRule<T> rule, T* sums, bool rowwise) {
-  if (rowwise) {
-    update_rows<T>(problem, RowwiseAdagrad<T>{rule, sums});
+void lazy_update(const UpdateProblem& problem, const UpdateRule<T>& rule, T* first, T* second) {
+  if (rule.kind == UpdateKind::kAdam) {
+    update_rows<T>(problem, elementwise<T>(rule.adam, problem.param.columns, first, second));
+  } else if (rule.kind == UpdateKind::kAdagrad) {
+    update_rows<T>(problem, elementwise<T>(rule.adagrad, problem.param.columns, first));
   } else {
-    update_rows<T>(problem, Adagrad<T>{rule, sums, problem.param.columns});
+    update_rows<T>(problem, RowwiseAdagrad<T>{rule.adagrad, first});
   }
 }
 
-template void adam_update(const UpdateProblem&, AdamRule<float>, float*, float*);
-template void adam_update(const UpdateProblem&, AdamRule<double>, double*, double*);
-template void adagrad_update(const UpdateProblem&, AdagradRule<float>, float*, bool);
-template void adagrad_update(const UpdateProblem&, AdagradRule<double>, double*, bool);
+template void lazy_update(const UpdateProblem&, const UpdateRule<float>&, float*, float*);
+template void lazy_update(const UpdateProblem&, const UpdateRule<double>&, double*, double*);
 
 }  // namespace sampled::cpu::CPU_CAPABILITY
