@@ -34,15 +34,15 @@ def read_tokens(path: Path) -> Tensor:
 def train(args: argparse.Namespace, rank: int, ranks: int) -> None:
     torch.manual_seed(0)
     tokens = read_tokens(args.text)
-    counts = tokens.bincount()
     windows = tokens.unfold(0, CONTEXT + 1, 1)
     training, held_out = windows[:-HELD_OUT], windows[-HELD_OUT:].tensor_split(ranks)[rank]
+    counts = training[:, -1].bincount(minlength=int(tokens.max()) + 1)
 
     # Every rank has a copy of the trunk, and a slice of the head.
     embedding = nn.Embedding(len(counts), FEATURES, sparse=True)
     nn.init.normal_(embedding.weight, std=0.1)
     trunk = nn.Sequential(embedding, nn.Flatten(), nn.Linear(CONTEXT * FEATURES, FEATURES), nn.Tanh())
-    head = ShardedSampledSoftmaxLoss(FEATURES, counts.tensor_split(ranks)[rank], num_samples=128, power=1.0)
+    head = ShardedSampledSoftmaxLoss(FEATURES, counts.tensor_split(ranks)[rank], 128, power=1.0, smoothing=1.0)
     model = nn.ModuleDict({"trunk": trunk, "head": head})
     replicated = DistributedDataParallel(trunk)
     replicated.register_comm_hook(None, sparse_allreduce_hook)  # NCCL needs it for the embedding.
@@ -63,11 +63,8 @@ def train(args: argparse.Namespace, rank: int, ranks: int) -> None:
 
     for step in range(first + 1, args.steps + 1):
         batch = training[torch.randint(len(training), (BATCH,)).tensor_split(ranks)[rank]]
-        hidden = replicated(batch[:, :-1])
-        # The loss is already the mean over all ranks, so undo DistributedDataParallel's division.
-        hidden.register_hook(lambda grad: grad * ranks)
         optimizer.zero_grad()
-        head(hidden, batch[:, -1]).backward()
+        head(replicated(batch[:, :-1]), batch[:, -1]).backward()
         optimizer.step()
         if step % 100 == 0 or step == args.steps:
             report(step)

@@ -13,6 +13,7 @@ sampled_add_glue(sampled_ops
   optim/sgd.cpp
   optim/updates.cpp
   scaled_input.cpp
+  trunk.cpp
   weighting.cpp
 )
 

@@ -69,6 +69,16 @@ def overwrite(parameter: Tensor, fill: Callable[[Tensor], object]) -> None:
         local(parameter).copy_(local(spread_like(values, parameter)))
 
 
+def or_neutral(part: Tensor, order: float) -> Tensor:
+    """A rank may hold no element, and some orders have no norm of nothing. This then gives one that adds nothing."""
+    return part if part.numel() > 0 else part.new_full((1,), torch.inf if order < 0 else 0)
+
+
+def joint_norms(by_rank: Tensor, order: float) -> Tensor:
+    """The norms of whole tensors, from those of their parts, ``[ranks, tensors]``."""
+    return by_rank.sum(0) if order == 0 else torch.linalg.vector_norm(by_rank, order, dim=0)
+
+
 def norms(tensors: list[Any], order: float, norm: Callable[[Tensor], Tensor]) -> list[Tensor]:
     """The norm of each tensor, as plain tensors. Those that are spread alike share one exchange."""
     result = [norm(tensor) for tensor in tensors if not is_spread(tensor)]
@@ -76,12 +86,10 @@ def norms(tensors: list[Any], order: float, norm: Callable[[Tensor], Tensor]) ->
     for tensor in filter(is_spread, tensors):
         from torch.distributed.tensor import DTensor, Replicate, Shard
 
-        part = local(tensor)
-        if part.numel() == 0:  # A rank may hold no row, and some orders have no norm of nothing.
-            part = part.new_full((1,), torch.inf if order < 0 else 0)
+        part = or_neutral(local(tensor), order)
         placements = tuple(Replicate() if place.is_replicate() else Shard(0) for place in tensor.placements)
         layouts.setdefault((tensor.device_mesh, placements), []).append(norm(part))
     for layout, parts in layouts.items():
         by_rank = DTensor.from_local(torch.stack(parts)[None], *layout).full_tensor()
-        result.extend(by_rank.sum(0) if order == 0 else torch.linalg.vector_norm(by_rank, order, dim=0))
+        result.extend(joint_norms(by_rank, order))
     return result

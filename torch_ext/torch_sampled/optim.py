@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_sampled import _slices
 from torch_sampled._checks import require
 from torch_sampled._compat.compiler import never_compiled
-from torch_sampled._dtensor import empty_rows, is_spread, local, norms, spread_like
+from torch_sampled._dtensor import empty_rows, is_spread, joint_norms, local, norms, or_neutral, spread_like
 from torch_sampled._ops import ops, with_huge_pages
 
 __all__ = ["LazyAdagrad", "LazyAdam", "clip_grad_norm_", "clip_grad_value_"]
@@ -54,7 +55,7 @@ class _LazyOptimizer(torch.optim.Optimizer):
         """
         tables = [param for group in self.param_groups for param in group["params"] if not is_spread(param)]
         self._deferrals = tuple((table, ops._defer_gradients(table)) for table in tables if table.dim() == 2)
-        self._step_supports_amp_scaling = True  # So that GradScaler shows itself to step().
+        self._step_supports_amp_scaling = bool(self._deferrals)  # So that GradScaler shows itself to step().
 
     def _state_shape(self, param: Tensor, group: dict[str, Any]) -> torch.Size:
         return param.shape[:1] if group.get("rowwise") else param.shape
@@ -86,6 +87,7 @@ class _LazyOptimizer(torch.optim.Optimizer):
                 entries.setdefault(id(entry[1] if isinstance(entry, tuple) else entry), entry)
             param_group["params"] = [entry for key, entry in entries.items() if key not in seen]
         super().add_param_group(param_group)
+        _slices.watch(self)
 
     @never_compiled
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -101,7 +103,8 @@ class _LazyOptimizer(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        if self._deferrals and hasattr(self, "found_inf"):
+        if self._deferrals and vars(self).pop("found_inf", None) is not None:
+            vars(self).pop("grad_scale", None)  # GradScaler removes both only after a step that returns.
             raise RuntimeError("defer_gradients: GradScaler cannot unscale or check a deferred gradient. Do not defer.")
         for table, _ in self._deferrals:
             ops._check_deferred_gradient(table)
@@ -130,7 +133,8 @@ class _LazyOptimizer(torch.optim.Optimizer):
             require(self, not coupled, "the saved weight_decay", "0, or decoupled as in AdamW", "Adam's L2 penalty")
             groups.append(group)
             for key, param in zip(theirs["params"], own["params"], strict=True):
-                if state := saved["state"].get(key):
+                # torch.distributed.checkpoint loads a plain number, such as the step, under the key as text.
+                if state := saved["state"].get(key, {}) | saved["state"].get(str(key), {}):
                     names = ["step", *self._state_names]
                     require(self, all(name in state for name in names), "the saved state", str(names), list(state))
                     states[key] = state | {name: self._fitted(state[name], param, group) for name in names[1:]}
@@ -234,24 +238,24 @@ class LazyAdagrad(_LazyOptimizer):
         ops._lazy_step(*tensors, None, step, lr, group["eps"], group["weight_decay"], 0.0, 0.0, group["rowwise"])
 
 
-def _gradient_values(op: str, parameters: Tensor | Iterable[Tensor]) -> list[Tensor]:
-    """The values of each parameter's gradient, once, with the repeated rows of a sparse one merged."""
-    grads = []
-    for param in dict.fromkeys([parameters] if isinstance(parameters, Tensor) else parameters):
+def _gradient_values(op: str, parameters: Tensor | Iterable[Tensor]) -> dict[Tensor, Tensor]:
+    """The values of each parameter's gradient, with the repeated rows of a sparse one merged. They may be none."""
+    grads = {}
+    for param in [parameters] if isinstance(parameters, Tensor) else parameters:
         if param.grad is not None and param.grad.is_sparse:
             ops._refuse_deferred_gradient(param, op)
             param.grad = param.grad.coalesce()
-            grads.append(param.grad._values())
-        elif param.grad is not None:
-            grads.append(_gradient(param))
-    return [grad for grad in grads if grad.numel() > 0]
+            grads[param] = param.grad._values()
+        else:
+            grads[param] = torch.empty(0) if param.grad is None else _gradient(param)
+    return grads
 
 
 @torch.no_grad()
 def clip_grad_value_(parameters: Tensor | Iterable[Tensor], clip_value: float) -> None:
     """``torch.nn.utils.clip_grad_value_`` for sparse and dense gradients. Repeated rows are merged first."""
     require("clip_grad_value_", clip_value >= 0, "clip_value", "at least 0", clip_value)
-    for grad in _gradient_values("clip_grad_value_", parameters):
+    for grad in _gradient_values("clip_grad_value_", parameters).values():
         local(grad).clamp_(-clip_value, clip_value)
 
 
@@ -264,14 +268,25 @@ def clip_grad_norm_(
 ) -> Tensor:
     """``torch.nn.utils.clip_grad_norm_`` for sparse and dense gradients. Returns the norm before clipping.
 
-    Repeated rows of a sparse gradient are merged first, and a parameter that is listed twice counts once.
+    Repeated rows of a sparse gradient are merged first, and a parameter that is listed twice counts once. A sharded
+    layer counts with the slices of all its ranks, so they must call this together.
     """
     require("clip_grad_norm_", max_norm >= 0, "max_norm", "at least 0", max_norm)
-    order, grads = float(norm_type), _gradient_values("clip_grad_norm_", parameters)
-    if not grads:
+    order, values = float(norm_type), _gradient_values("clip_grad_norm_", parameters)
+    grads, owners = [grad for grad in values.values() if grad.numel() > 0], _slices.owners()
+
+    def norm(grad: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(grad, order, dtype=_state_dtype(grad))  # type: ignore[no-any-return]
+
+    each = norms([grad for param, grad in values.items() if grad.numel() > 0 and param not in owners], order, norm)
+    for param in filter(owners.__contains__, values):  # A rank without a gradient must take part too.
+        own = norm(or_neutral(values[param], order)).item()
+        by_rank = owners[param]._ranks.share([own], param.device).T
+        each.append(joint_norms(by_rank, order)[0].to(_state_dtype(param)))
+    if not each:
         return torch.tensor(0.0)
-    each = norms(grads, order, lambda grad: torch.linalg.vector_norm(grad, order, dtype=_state_dtype(grad)))
-    total: Tensor = torch.linalg.vector_norm(torch.stack([norm.to(grads[0].device) for norm in each]), order)
+    device = (grads or each)[0].device
+    total: Tensor = torch.linalg.vector_norm(torch.stack([part.to(device) for part in each]), order)
     if error_if_nonfinite and not total.isfinite():
         raise RuntimeError(f"clip_grad_norm_: the gradients' norm is {total.item()}, so they cannot be clipped.")
     factor = (max_norm / (total + 1e-6)).clamp(max=1.0)

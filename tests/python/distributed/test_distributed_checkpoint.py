@@ -1,6 +1,7 @@
 """Checkpoints of sharded layers, and training that goes on after a rank is lost."""
 
 import copy
+import itertools
 import os
 import runpy
 import signal
@@ -33,6 +34,7 @@ OPTIMIZERS = {
     "adam": lambda params: ts.optim.LazyAdam(params, lr=0.1),
     "adagrad": lambda params: ts.optim.LazyAdagrad(params, lr=0.1),
     "rowwise": lambda params: ts.optim.LazyAdagrad(params, lr=0.1, rowwise=True),
+    "adamw": torch.optim.AdamW,
 }
 
 
@@ -77,7 +79,7 @@ def assert_equal(actual, expected):
     assert_close(actual, expected, rtol=0, atol=0)
 
 
-CASES = [(name, torch.float32) for name in OPTIMIZERS] + [("adam", torch.bfloat16)]
+CASES = [(name, torch.float32) for name in ("adam", "adagrad", "rowwise")] + [("adam", torch.bfloat16)]
 
 
 def train_and_save(rank, folder, slices):
@@ -92,10 +94,11 @@ def train_and_save(rank, folder, slices):
         yield everything(model, *optimizers)
 
 
-def load_and_train(rank, folder, slices):
+def load_and_train(rank, folder, slices, ranks_before):
     for index, (name, dtype) in enumerate(CASES):
         model, *optimizers = build(slices, name, counts=torch.ones(V), dtype=dtype)
-        assert load_checkpoint(folder / str(index), model, *optimizers) == {"step": 2, "rank": 0}
+        extra = load_checkpoint(folder / str(index), model, *optimizers)
+        assert extra == {"step": 2, "rank": rank if rank < ranks_before else 0}
         yield everything(model, *optimizers)
         step(model, *optimizers)
         assert optimizers[0].state[model.head.weight]["step"] == 3
@@ -115,7 +118,7 @@ def listed(rank, function, *arguments):
 )
 def test_loads_at_another_number_of_ranks_and_into_the_one_process_layer(tmp_path, before, after):
     saved = run(len(before or [V]), listed, train_and_save, tmp_path, before)
-    loaded = run(len(after or [V]), listed, load_and_train, tmp_path, after)
+    loaded = run(len(after or [V]), listed, load_and_train, tmp_path, after, len(saved))
     for case in range(len(CASES)):
         assert_equal(joined([states[case] for states in loaded]), joined([states[case] for states in saved]))
 
@@ -142,18 +145,39 @@ def test_loads_a_checkpoint_of_the_first_release(root):
         assert state[f"{name}/step"] == 1
 
 
-def plain_checkpoint(rank, path):
+def plain_checkpoints(rank, folder):
     import torch.distributed.checkpoint as dcp
+    from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
-    saved, loaded = build([7, 4])[0], build([2, 9])[0]
-    dcp.save({"model": saved}, checkpoint_id=path)
-    dcp.load({"model": loaded}, checkpoint_id=path)
-    return everything(saved), everything(loaded)
+    ways = [
+        (lambda _, optimizer: optimizer.state_dict(), lambda _, optimizer, state: optimizer.load_state_dict(state)),
+        (get_optimizer_state_dict, set_optimizer_state_dict),
+    ]
+    for index, (name, (get, put)) in enumerate(itertools.product(OPTIMIZERS, ways)):
+        saved, loaded = (build(slices, name, sparse=name != "adamw")[:2] for slices in ([7, 4], [2, 9]))
+        for model, optimizer in (saved, saved, loaded):
+            step(model, optimizer)
+        dcp.save({"model": saved[0], "optimizer": get(*saved)}, checkpoint_id=folder / str(index))
+        state = {"model": loaded[0], "optimizer": get(*loaded)}
+        dcp.load(state, checkpoint_id=folder / str(index))
+        put(*loaded, state["optimizer"])
+        yield everything(*saved), everything(*loaded)
 
 
-def test_the_state_dict_works_with_torch_distributed_checkpoint_alone(tmp_path):
-    saved, loaded = zip(*run(2, plain_checkpoint, tmp_path), strict=True)
-    assert_equal(joined(loaded), joined(saved))
+def test_the_layer_and_its_optimizer_work_with_torch_distributed_checkpoint_alone(tmp_path):
+    for by_rank in zip(*run(2, listed, plain_checkpoints, tmp_path), strict=True):
+        saved, loaded = zip(*by_rank, strict=True)
+        assert_equal(joined(loaded), joined(saved))
+
+
+def extra_of_one_rank(rank, path):
+    model = build([7, 4])[0]
+    save_checkpoint(path, model, extra="step" if rank == 0 else None)
+    return load_checkpoint(path, model)
+
+
+def test_a_rank_without_an_extra_gets_the_first_ranks(tmp_path):
+    assert run(2, extra_of_one_rank, tmp_path) == ["step", "step"]
 
 
 def saved_by_each_rank(rank, folder):
@@ -220,6 +244,7 @@ def job(rank, folder, slices, fault=None):
     """Six steps with a checkpoint after every second, from the last checkpoint if there is one."""
     model, *optimizers = build(slices)
     trunk, first = DistributedDataParallel(model.trunk), 0
+    torch.manual_seed(rank)
     if complete := sorted(folder.glob("*/.metadata")):
         first, rng = load_checkpoint(complete[-1].parent, model, *optimizers)
         torch.set_rng_state(rng)

@@ -195,6 +195,9 @@ def massless_slice(rank, slices, batches):
         with pytest.raises(ValueError, match=r"class 5 has probability 0.*smoothing"):
             part.train(corrected)(input, target)
 
+    with pytest.raises(ValueError, match=r"count of 0.*bias=False.*smoothing"):
+        ShardedNCELoss(D, [1, rank], bias=False)(torch.randn(1, D), torch.tensor([0]))
+
 
 def test_classes_and_whole_slices_may_have_no_count():
     run(3, massless_slice, *LAYOUTS["3"])
@@ -287,29 +290,6 @@ def converge(rank):
 def test_converges_to_the_true_distribution_with_its_own_draws():
     for learned in run(2, converge):
         assert_close(learned, TRUTH.expand(3, 4), rtol=0, atol=0.01)
-
-
-def below_a_replicated_model(rank, slices, batches):
-    whole, part = pair(ts.SampledSoftmaxLoss, slices)
-    trunk = torch.nn.Linear(D, D, dtype=torch.float64)
-    input, target = torch.randn(N, D, dtype=torch.float64), torch.randint(V, (N,))
-    candidates = draw(whole, target)
-    expected = torch.autograd.grad(whole(trunk(input), target, candidates), [trunk.weight, whole.weight])
-
-    replicated = DistributedDataParallel(trunk)
-    input, target, log_q = (tensor.split(batches)[rank] for tensor in (input, target, candidates.target_log_q))
-    for factor in (1, 2):
-        trunk.zero_grad()
-        part.zero_grad()
-        hidden = replicated(input)
-        hidden.register_hook(lambda grad, factor=factor: grad * factor)
-        part(hidden, target, candidates._replace(target_log_q=log_q)).backward()
-        assert_close(trunk.weight.grad, expected[0] * factor / 2)
-        assert_close(part.weight.grad.to_dense(), expected[1].split(slices)[rank])
-
-
-def test_ddp_divides_the_gradient_of_the_model_below_by_the_number_of_ranks():
-    run(2, below_a_replicated_model, *LAYOUTS["2"])
 
 
 def bad_calls(rank):

@@ -133,3 +133,21 @@ def test_loss_scaling_is_refused(unscale_first):
         scaler.unscale_(optimizer)
     with pytest.raises(RuntimeError, match="GradScaler cannot"):
         scaler.step(optimizer)
+    optimizer.zero_grad()
+    loss_of(layer).backward()
+    optimizer.step()
+    assert optimizer.state[layer.weight]["step"] == 1
+
+
+@pytest.mark.parametrize("kind", [ts.optim.LazyAdam, ts.optim.LazyAdagrad])
+def test_with_nothing_to_defer_the_scaler_unscales_and_skips_an_overflow(kind):
+    param = torch.nn.Parameter(torch.ones(3))
+    optimizer, scaler = kind([param]), torch.amp.GradScaler("cpu")
+    optimizer.defer_gradients()
+    for factor, steps in ((torch.inf, False), (2.0, True)):
+        optimizer.zero_grad()
+        scaler.scale((param * factor).sum()).backward()
+        scaler.step(optimizer)
+        scaler.update()
+        assert (param < 1).all() if steps else (param == 1).all()
+    assert (param.grad == 2).all()

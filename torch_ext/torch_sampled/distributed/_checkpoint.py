@@ -1,7 +1,8 @@
 """Checkpoints in the format of torch.distributed.checkpoint, which load at any number of ranks.
 
 The keys are ``model.NAME``, ``optimizers.INDEX.state.PARAMETER.NAME``, ``optimizers.INDEX.type``,
-``optimizers.INDEX.param_groups`` and ``extra``. The last two are tuples, which that format stores whole.
+``optimizers.INDEX.param_groups`` and ``extra``, which other ranks than the first call ``extra_RANK``. Those are
+tuples, which that format stores whole.
 """
 
 import os
@@ -10,26 +11,28 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torch_sampled import _slices
 from torch_sampled._dtensor import empty_rows, is_spread
-from torch_sampled.distributed._slice import as_slice
 from torch_sampled.distributed._table import ShardedTable
 
 
 def save_checkpoint(path: str | os.PathLike[str], model: nn.Module, *optimizers: Optimizer, extra: Any = None) -> None:
     """Writes ``model`` and its ``optimizers`` to a new folder that all ranks can reach. Every rank must call it.
 
-    Each rank writes its slices of the sharded layers and of their optimizer state. All else is taken from rank 0, as is
-    ``extra``: any object to keep along, such as the step. The file ``.metadata`` comes last, and marks it complete.
+    Each rank writes its slices of the sharded layers and of their optimizer state. All else is taken from rank 0.
+    ``extra`` is any object for this rank to keep along, such as the step and its random state. The file ``.metadata``
+    comes last, and marks the checkpoint complete.
     """
     dcp = _import_checkpoint()
     if Path(path, ".metadata").exists():
         raise FileExistsError(
             f"save_checkpoint: {path} holds a checkpoint, and a failure would lose it. Use a new path."
         )
-    owners = _owners(model)
+    owners = _slices.owners()
     saved: dict[str, Any] = {}
     for index, optimizer in enumerate(optimizers):
         names = _names("save_checkpoint", model, optimizer)
@@ -40,11 +43,14 @@ def save_checkpoint(path: str | os.PathLike[str], model: nn.Module, *optimizers:
         groups = tuple(group | {"params": [names[p] for p in group["params"]]} for group in optimizer.param_groups)
         saved[str(index)] = {"type": type(optimizer).__name__, "state": state, "param_groups": groups}
     planner = dcp.DefaultSavePlanner(dedup_save_to_lowest_rank=True)
-    _run(dcp.save, {"model": model.state_dict(), "optimizers": saved, "extra": (extra,)}, path, planner=planner)
+    extras = {_extra_key(): (extra,)} if extra is not None or _extra_key() == "extra" else {}
+    _run(dcp.save, {"model": model.state_dict(), "optimizers": saved, **extras}, path, planner=planner)
 
 
 def load_checkpoint(path: str | os.PathLike[str], model: nn.Module, *optimizers: Optimizer) -> Any:
-    """Loads what :func:`save_checkpoint` wrote, with any slices, and returns its ``extra``. Every rank must call it.
+    """Loads what :func:`save_checkpoint` wrote, with any slices, and returns ``extra``. Every rank must call it.
+
+    A rank gets its own ``extra``, or that of rank 0 if it saved none.
 
     A one-process layer with a ``UnigramSampler`` can take a sharded layer's place, and the reverse. The saved counts
     replace the layer's. Optimizers may be left out. The files hold pickles, so load only those that you trust.
@@ -63,7 +69,8 @@ def load_checkpoint(path: str | os.PathLike[str], model: nn.Module, *optimizers:
 
     # Whatever can be checked is checked before the model changes.
     settings: dict[str, Any] = {str(index): {"type": "", "param_groups": ()} for index in range(len(optimizers))}
-    small: dict[str, Any] = {"optimizers": settings, "extra": ()}
+    extra = _extra_key() if (_extra_key(),) in entries else "extra"
+    small: dict[str, Any] = {"optimizers": settings, extra: ()}
     _run(dcp.load, small, path)
     states: dict[str, Any] = {}
     for index, optimizer in zip(settings, optimizers, strict=True):
@@ -79,7 +86,12 @@ def load_checkpoint(path: str | os.PathLike[str], model: nn.Module, *optimizers:
     model.load_state_dict(weights)
     for index, optimizer in zip(settings, optimizers, strict=True):
         _restore(model, optimizer, states[index]["state"], settings[index]["param_groups"])
-    return small["extra"][0]
+    return small[extra][0]
+
+
+def _extra_key() -> str:
+    rank = dist.get_rank() if dist.is_initialized() else 0
+    return f"extra_{rank}" if rank > 0 else "extra"
 
 
 def _import_checkpoint() -> Any:
@@ -101,11 +113,6 @@ def _run(action: Callable[..., Any], state: dict[str, Any], path: str | os.PathL
         raise RuntimeError(f"{action.__name__}_checkpoint: {path}, on rank {rank}: {cause}") from error
 
 
-def _owners(model: nn.Module) -> dict[Tensor, ShardedTable]:
-    layers = (module for module in model.modules() if isinstance(module, ShardedTable))
-    return {param: layer for layer in layers for param in layer.parameters()}
-
-
 def _names(caller: str, model: nn.Module, optimizer: Optimizer) -> dict[Tensor, str]:
     names: dict[Tensor, str] = {param: name for name, param in model.named_parameters()}
     if any(param not in names for group in optimizer.param_groups for param in group["params"]):
@@ -121,12 +128,12 @@ def _marked(key: str, value: Any, owner: ShardedTable | None) -> Any:
             f"save_checkpoint: optimizer state must have a row for each of a slice's {len(owner.classes)} classes, but "
             f"the shape of {key} is {list(value.shape)}."
         )
-    return as_slice(value, owner.classes, owner.num_classes)
+    return owner._as_slice(value)
 
 
 def _empty_state(model: nn.Module, index: str, entries: dict[tuple[str, ...], Any]) -> dict[str, dict[str, Any]]:
     """Room for an optimizer's saved state. A new optimizer has none to load into."""
-    owners = _owners(model)
+    owners = _slices.owners()
     state: dict[str, dict[str, Any]] = {}
     for place, entry in entries.items():
         if place[:3] != ("optimizers", index, "state"):
@@ -144,7 +151,7 @@ def _empty_state(model: nn.Module, index: str, entries: dict[tuple[str, ...], An
 
 def _restore(model: nn.Module, optimizer: Optimizer, state: dict[str, dict[str, Any]], groups: Any) -> None:
     # load_state_dict may copy, and a rank may have no room for a second copy of its slices' state.
-    owners = _owners(model)
+    owners = _slices.owners()
     sliced = {name: state.pop(name) for name in list(state) if model.get_parameter(name) in owners}
     optimizer.load_state_dict({"state": state, "param_groups": list(groups)})
     for name, values in sliced.items():

@@ -43,6 +43,9 @@ class ShardedLoss(ShardedTable):
     goes for ``topk`` and ``reset_parameters`` too. The results are those of the one-process layer on all the batches
     end to end. A bad batch on one rank, or calls that do not match, raise the same ``ValueError`` on all ranks.
 
+    If ``DistributedDataParallel`` or FSDP averages the gradients of the model below, the layer multiplies its input's
+    gradient by the number of ranks. That model thus gets the gradient of one process too.
+
     These layers draw with replacement from fixed counts, and take one target a row. They have no tied table,
     ``exclude``, ``remove_hits``, learned temperature or learned log Z. Nor do they have ``log_prob``, ``target_rank``
     or a conversion to a ``Linear``. ``torch.compile`` leaves them out of its graphs.
@@ -72,6 +75,7 @@ class ShardedLoss(ShardedTable):
         rows of all ranks. Its ``target_log_q`` is for this rank's ``target``.
         """
         draws = self.training and candidates is None
+        input = self._trunk.join(input, self._ranks.size)
         batch = self._gather(input, lambda: self._check_loss(input, target, candidates), draws)
         own = target.flatten().long()
         ignored = own == self.ignore_index
@@ -166,6 +170,11 @@ class ShardedLoss(ShardedTable):
             moved = f"on {' or '.join(types)}, as its process group needs (move it with to())"
             require(None, device.type in types, "the layer", moved, f"on {device}")
             refresh(self.sampler)
+            if draws and self.sampler.starves and self.bias_embedding is None and not self._fits_ratio:
+                raise ValueError(
+                    "a class with a count of 0 is never drawn, so with bias=False nothing would lower its score. "
+                    "Pass smoothing > 0."
+                )
             shape = list(input.shape)
             require(None, shape[-1:] == [self.in_features], "the shape of input", f"[..., {self.in_features}]", shape)
             fits = input.is_floating_point() and (input.dtype == torch.float64) == (precision == torch.float64)

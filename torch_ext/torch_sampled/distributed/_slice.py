@@ -55,6 +55,7 @@ class SliceSampler(StatefulModule):
         # A slice may have no mass. It is then never asked for a sample, and any table will do.
         massless = smoothing == 0 and not counts.any()
         table, log_probs = sampled.alias_table(counts, power, 1.0 if massless else smoothing)
+        self.starves = smoothing == 0 and not counts.all()
         self.likeliest = int(log_probs.argmax())
         count = counts[self.likeliest].item() + smoothing
         self.log_mass = -math.inf if massless else power * math.log(count) - log_probs[self.likeliest].item()

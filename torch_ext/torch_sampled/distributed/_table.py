@@ -9,9 +9,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_sampled import _slices
 from torch_sampled import functional as sampled
 from torch_sampled._checks import require
 from torch_sampled._compat.fsdp import Shardable
+from torch_sampled._compat.trunks import Trunk
 from torch_sampled._layers import table
 from torch_sampled.distributed._batch import Batch, Excerpt
 from torch_sampled.distributed._ranks import Ranks
@@ -27,18 +29,12 @@ def new_seed() -> int:
 def _mark_slices(layer: ShardedTable, state: dict[str, Any], prefix: str, _: Any) -> None:
     for name in _SLICED:
         if prefix + name in state:
-            state[prefix + name] = as_slice(state[prefix + name], layer.classes, layer.num_classes)
+            state[prefix + name] = layer._as_slice(state[prefix + name])
 
 
 def _check_slices(layer: ShardedTable, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    """Catches the habit of saving on rank 0 and loading on all ranks, which slices of one size would hide."""
     for name in _SLICED:
-        offsets = getattr(state.get(prefix + name), "global_offsets", None)
-        if offsets is not None and offsets[0][0] != layer.classes.start:
-            raise ValueError(
-                f"{type(layer).__name__}: {prefix}{name} is the slice from class {offsets[0][0]}, but this rank's is "
-                f"from class {layer.classes.start}. Use save_checkpoint and load_checkpoint."
-            )
+        layer._check_slice(prefix + name, state.get(prefix + name))
 
 
 class ShardedTable(Shardable):
@@ -93,7 +89,13 @@ class ShardedTable(Shardable):
         )
         self.register_state_dict_post_hook(_mark_slices)
         self.register_load_state_dict_pre_hook(_check_slices)
+        self._trunk = Trunk()
+        _slices.register(self)
         self.reset_parameters()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_trunk": Trunk()})
+        _slices.register(self)
 
     @property
     def weight(self) -> Tensor:
@@ -129,6 +131,18 @@ class ShardedTable(Shardable):
             f"{type(self).__name__}: fully_shard would mix the ranks' slices. Shard the rest of the model only, or "
             "give it the layer's parameters as ignored_params."
         )
+
+    def _as_slice(self, tensor: Tensor) -> Tensor:
+        return as_slice(tensor, self.classes, self.num_classes)
+
+    def _check_slice(self, name: str, saved: object) -> None:
+        """Catches the habit of saving on rank 0 and loading on all ranks, which slices of one size would hide."""
+        offsets = getattr(saved, "global_offsets", None)
+        if offsets is not None and offsets[0][0] != self.classes.start:
+            raise ValueError(
+                f"{type(self).__name__}: {name} is the slice from class {offsets[0][0]}, but this rank's is from class "
+                f"{self.classes.start}. Use save_checkpoint and load_checkpoint."
+            )
 
     def _scoring(self) -> dict[str, Any]:
         return {"temperature": self.temperature, "cosine": self.cosine}
