@@ -2,7 +2,8 @@
 #include <ATen/ops/from_blob.h>
 #include <torch/csrc/utils/pybind.h>
 
-#include "word2vec/text/gzip.h"
+#include <system_error>
+
 #include "word2vec/text/output.h"
 #include "word2vec/train.h"
 #include "word2vec/vectors.h"
@@ -56,13 +57,21 @@ void add_sentence(Corpus& corpus, const py::iterable& sentence, const py::dict& 
 }
 
 py::list read_text(Corpus& corpus, const std::string& path, const py::function& report) {
+  constexpr auto kAdvice = "Open it with its encoding, and pass (line.split() for line in file).";
   text::Vocabulary vocabulary;
   {
     const py::gil_scoped_release released;
-    vocabulary = word2vec::read_text({path}, {.tokenize = text::Tokenize::kWhitespace}, corpus,
-                                     [&] { call_back(report); });
+    vocabulary = word2vec::read_text({path}, {.tokenize = text::Tokenize::kWhitespace, .advice = kAdvice},
+                                     corpus, [&] { call_back(report); });
   }
   return as_bytes(vocabulary.words());
+}
+
+Table tensor_as_table(const at::Tensor& tensor) {
+  TORCH_INTERNAL_ASSERT(tensor.is_cpu() && tensor.dim() == 2 &&
+                        (tensor.stride(1) == 1 || tensor.size(1) == 1));
+  return {std::shared_ptr<float>(tensor.mutable_data_ptr<float>(), [tensor](float* /*values*/) {}),
+          tensor.size(0), tensor.size(1), tensor.size(0) == 1 ? tensor.size(1) : tensor.stride(0)};
 }
 
 at::Tensor table_as_tensor(const Table& table) {
@@ -84,15 +93,14 @@ void write_vectors(const std::string& path, const std::vector<std::string>& word
   word2vec::write_vectors(path, words, vectors.const_data_ptr<float>(), vectors.size(1), binary);
 }
 
-py::tuple read_vectors(const std::string& path, int64_t limit) {
+py::tuple read_vectors(const std::string& path, int64_t limit, bool no_header) {
   const auto read = [&] {
     const py::gil_scoped_release released;
-    return std::make_shared<word2vec::Vectors>(word2vec::read_vectors(path, limit));
+    return std::make_shared<word2vec::Vectors>(word2vec::read_vectors(path, limit, no_header));
   }();
   const at::Tensor vectors = at::from_blob(
-      read->values.data(), {read->vocabulary.size(), read->dim}, [read](void* /*data*/) {}, at::kFloat);
-  return py::make_tuple(as_bytes(std::exchange(read->vocabulary, {}).words()), vectors,
-                        as_bytes(read->notes));
+      read->values.data(), {std::ssize(read->words), read->dim}, [read](void* /*data*/) {}, at::kFloat);
+  return py::make_tuple(as_bytes(std::exchange(read->words, {})), vectors, as_bytes(read->notes));
 }
 
 /// `fill` gets a function that writes bytes.
@@ -107,10 +115,10 @@ void replace_file(const std::string& path, const py::function& fill) {
 
 void raise_file_error(std::exception_ptr thrown) try {
   std::rethrow_exception(std::move(thrown));
-} catch (const text::FileError& error) {
+} catch (const std::system_error& error) {
   PyErr_SetObject(
       PyExc_OSError,
-      py::make_tuple(error.number, py::bytes(error.what()).attr("decode")("utf-8", "replace")).ptr());
+      py::make_tuple(error.code().value(), py::bytes(error.what()).attr("decode")("utf-8", "replace")).ptr());
 }
 
 }  // namespace
@@ -118,24 +126,33 @@ void raise_file_error(std::exception_ptr thrown) try {
 void bind_word2vec(py::module_& parent) {
   py::module_ module = parent.def_submodule("word2vec");
   py::register_local_exception_translator(&raise_file_error);
+  py::register_local_exception<word2vec::Diverged>(module, "Diverged", PyExc_RuntimeError);
   py::class_<TrainOptions>(module, "TrainOptions", py::module_local())
-      .def(py::init<int64_t, int, bool, int, double, double, double, double, int, int, bool, uint64_t>());
+      .def(py::init<int64_t, int, bool, int, double, double, double, double, int, int, bool, uint64_t>(),
+           py::arg("size"), py::arg("window"), py::arg("shrink_windows"), py::arg("negative"),
+           py::arg("ns_exponent"), py::arg("sample"), py::arg("alpha"), py::arg("min_alpha"), py::arg("iter"),
+           py::arg("threads"), py::arg("cbow"), py::arg("seed"));
   py::class_<Corpus>(module, "Corpus", py::module_local())
       .def(py::init())
       .def("add_sentence", &add_sentence)
       .def("read_text", &read_text)
       .def("keep", &Corpus::keep)
+      .def("has_pair", &Corpus::has_pair)
       .def("counts", &Corpus::counts)
       .def("num_words", &Corpus::num_words)
       .def("num_lines", &Corpus::num_lines);
   py::class_<Table>(module, "Table", py::module_local())
       .def(py::init<int64_t, int64_t>())
+      .def(py::init(&tensor_as_table))
       .def("randomize", &Table::randomize)
       .def("tensor", &table_as_tensor);
   py::class_<Trainer>(module, "Trainer", py::module_local())
       .def(py::init<const Corpus&, std::vector<int64_t>, Table, Table, const TrainOptions&, bool>(),
            py::keep_alive<1, 2>())
-      .def("run_epoch", &run_epoch);
+      .def("run_epoch", &run_epoch)
+      .def("back_up", &Trainer::back_up)
+      .def("undo", &Trainer::undo)
+      .def("words_used", &Trainer::words_used);
   module.def("default_alpha", &word2vec::default_alpha)
       .def("write_vectors", &write_vectors)
       .def("read_vectors", &read_vectors)

@@ -1,5 +1,13 @@
-# The trainer, the readers and the command. They are no part of the C++ interface, and read none of LibTorch's
-# heavy headers.
+# The trainer, the readers and the command. They are no part of the C++ interface, which needs only LibTorch.
+find_package(ZLIB QUIET)
+if(NOT ZLIB_FOUND)
+  set(missing "zlib's headers (zlib1g-dev on Debian, zlib-devel on Fedora) are missing.")
+  if(SAMPLED_BUILD_PYTHON OR SAMPLED_BUILD_EXAMPLES)
+    message(FATAL_ERROR "${missing} The Python package and the examples need them.")
+  endif()
+  message(STATUS "${missing} The word2vec command is left out.")
+  return()
+endif()
 find_package(Threads REQUIRED)
 find_package(ICU QUIET COMPONENTS uc)
 
@@ -12,23 +20,23 @@ function(sampled_add_word2vec_part name type)
 endfunction()
 
 sampled_add_word2vec_part(sampled_text_objects OBJECT
-  text/encodings.cpp
-  text/gzip.cpp
+  text/decoder.cpp
   text/input.cpp
   text/output.cpp
   text/tokens.cpp
   text/vocabulary.cpp
 )
+target_link_libraries(sampled_text_objects PUBLIC ZLIB::ZLIB)
 
 # The Python module takes this one, so that importing the package never depends on the system's ICU.
 sampled_add_word2vec_part(sampled_text_without_icu STATIC text/without_icu.cpp)
-target_link_libraries(sampled_text_without_icu PRIVATE sampled_text_objects ${CMAKE_DL_LIBS})
+target_link_libraries(sampled_text_without_icu PRIVATE sampled_text_objects)
 if(ICU_FOUND)
-  sampled_add_word2vec_part(sampled_text STATIC text/decoder.cpp text/unicode.cpp)
-  target_link_libraries(sampled_text PRIVATE sampled_text_objects ICU::uc ${CMAKE_DL_LIBS})
+  sampled_add_word2vec_part(sampled_text STATIC text/unicode.cpp)
+  target_link_libraries(sampled_text PRIVATE sampled_text_objects ICU::uc)
 else()
-  message(WARNING "ICU's headers (libicu-dev on Debian) are missing. The word2vec command will read only UTF-8, "
-                  "and needs --tokenize whitespace for text beyond ASCII.")
+  message(WARNING "ICU's headers (libicu-dev on Debian) are missing. The word2vec command will need "
+                  "--tokenize whitespace for text beyond ASCII.")
   add_library(sampled_text ALIAS sampled_text_without_icu)
 endif()
 
@@ -43,6 +51,7 @@ sampled_add_word2vec_part(sampled_word2vec_tool STATIC
   tool/questions.cpp
 )
 target_compile_options(sampled_word2vec_tool PRIVATE ${SAMPLED_GLUE_OPTIONS})
+target_compile_definitions(sampled_word2vec_tool PRIVATE AT_PER_OPERATOR_HEADERS)
 target_link_libraries(sampled_word2vec_tool PUBLIC sampled_word2vec sampled_text)
 
 add_executable(word2vec_command tool/main.cpp)

@@ -84,6 +84,18 @@ std::vector<std::int32_t> Corpus::read_chunk(std::int64_t chunk) const {
   return ids;
 }
 
+bool Corpus::has_pair() const {
+  for (std::int64_t chunk = 0; chunk < num_chunks(); ++chunk) {
+    for (int kept = 0; const std::int32_t id : read_chunk(chunk)) {
+      kept = id == kLineEnd ? 0 : kept + (id == kDropped ? 0 : 1);
+      if (kept == 2) {
+        return true;
+      }
+    }
+  }
+  return false;
+}
+
 sampled::text::Vocabulary read_text(const std::vector<std::string>& paths,
                                     const sampled::text::ReadOptions& options, Corpus& corpus,
                                     const std::function<void()>& report) {

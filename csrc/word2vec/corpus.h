@@ -32,6 +32,9 @@ class Corpus {
   [[nodiscard]] std::int64_t num_lines() const { return num_lines_; }
   [[nodiscard]] std::int64_t num_chunks() const { return std::ssize(chunk_starts_) - 1; }
 
+  /// Whether any line has two words that are not dropped.
+  [[nodiscard]] bool has_pair() const;
+
   /// Some thousand rows, among them kDropped and kLineEnd. Only a line of over 10,000 words may be cut.
   [[nodiscard]] std::vector<std::int32_t> read_chunk(std::int64_t chunk) const;
 

@@ -2,6 +2,7 @@
 
 #include <sys/mman.h>
 
+#include <algorithm>
 #include <stdexcept>
 #include <string>
 
@@ -9,7 +10,8 @@
 
 namespace word2vec {
 
-Table::Table(std::int64_t rows, std::int64_t size) : rows_(rows), size_(size) {
+Table::Table(std::int64_t rows, std::int64_t size)
+    : rows_(rows), size_(size), stride_((size + 15) / 16 * 16) {
   const std::size_t bytes = rows * stride() * sizeof(float);
   void* memory = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   if (memory == MAP_FAILED) {
@@ -29,6 +31,21 @@ void Table::randomize(std::uint64_t seed) const {
     for (float& value : row(id)) {
       value = static_cast<float>((2 * random.uniform(counter++) - 1) / static_cast<double>(size_));
     }
+  }
+}
+
+void Backup::keep(std::span<const std::int64_t> ids) {
+  for (const std::int64_t id : ids) {
+    if (id >= 0 && !is_kept_[id]) {
+      rows_.emplace_back(id, std::vector(table_.row(id).begin(), table_.row(id).end()));
+      is_kept_[id] = true;
+    }
+  }
+}
+
+void Backup::restore() const {
+  for (const auto& [id, row] : rows_) {
+    std::ranges::copy(row, table_.row(id).begin());
   }
 }
 

@@ -18,7 +18,7 @@ struct Trainer::Epoch {
   std::vector<std::int64_t> order;
   std::atomic<std::int64_t> started = 0;
   std::atomic<bool> stopped = false;
-  std::mutex mutex;  // Guards `loss`, and the trainer's `recent_`.
+  std::mutex mutex;  // Guards `loss`, and the trainer's `recent_` and `backups_`.
   Loss loss;
 };
 
@@ -68,13 +68,25 @@ Loss Trainer::run_epoch(const Show& show) {
   return epoch.loss;
 }
 
+void Trainer::undo() const {
+  for (const Backup& backup : backups_) {
+    backup.restore();
+  }
+}
+
 void Trainer::work(Epoch& epoch, sampled::RandomStream random) {
   Windows windows;
   for (std::int64_t job = 0; !epoch.stopped && (job = epoch.started++) < std::ssize(epoch.order);) {
-    window_maker_.make(
+    words_used_ += window_maker_.make(
         corpus_.read_chunk(epoch.order[job]), random.split(job), windows, [&](double share_of_chunk) {
           if (epoch.stopped) {
             return;
+          }
+          if (!backups_.empty()) {
+            const std::scoped_lock lock(epoch.mutex);
+            backups_[0].keep(std::span(windows.context).first(windows.rows * windows.width));
+            backups_[1].keep(std::span(windows.target).first(windows.rows));
+            backups_[1].keep(std::span(windows.samples).first(windows.rows * options_.negative));
           }
           const double lr = std::lerp(options_.alpha, options_.min_alpha,
                                       fraction_done(static_cast<double>(job) + share_of_chunk));
@@ -109,7 +121,7 @@ void Trainer::record(Epoch& epoch, Loss loss) {
   const double hopeless =
       10 * (1 + options_.negative) * std::numbers::ln2;  // Ten times the loss at the start.
   if (std::isnan(recent_.sum) || recent_.sum > hopeless * recent_.predictions) {
-    throw std::runtime_error("training diverged. Lower the learning rate, alpha.");
+    throw Diverged("training diverged. Lower the learning rate, alpha.");
   }
 }
 

@@ -1,8 +1,10 @@
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <functional>
 #include <random>
+#include <stdexcept>
 #include <string>
 #include <vector>
 
@@ -17,6 +19,10 @@ namespace word2vec {
 /// Takes a report of progress, worded for a terminal or a log, or an empty text if none is due.
 using Show = std::function<void(const std::string&)>;
 
+struct Diverged : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
+
 struct Loss {
   double sum = 0;
   double predictions = 0;  ///< One for each window in CBOW, and for each of its words in skip-gram.
@@ -30,8 +36,15 @@ class Trainer {
           const TrainOptions& options, bool terminal);
 
   /// The next of options.iter passes. It calls `show` on this thread four times a second, and stops if that
-  /// throws. Throws std::runtime_error if training diverges.
+  /// throws. Throws Diverged if training does.
   Loss run_epoch(const Show& show);
+
+  /// From now on, keeps a copy of each row that changes. `undo` puts those back.
+  void back_up() { backups_ = {Backup(input_), Backup(output_)}; }
+  void undo() const;
+
+  /// The words of all passes so far that were neither dropped nor thinned out.
+  [[nodiscard]] std::int64_t words_used() const { return words_used_; }
 
  private:
   struct Epoch;
@@ -49,6 +62,8 @@ class Trainer {
   std::mt19937_64 random_;
   int epochs_done_ = 0;
   Loss recent_;
+  std::vector<Backup> backups_;  // Of both tables, or none.
+  std::atomic<std::int64_t> words_used_ = 0;
 };
 
 }  // namespace word2vec

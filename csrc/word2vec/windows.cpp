@@ -37,8 +37,8 @@ WindowMaker::WindowMaker(std::span<const std::int64_t> counts, const TrainOption
   }
 }
 
-void WindowMaker::make(std::span<const std::int32_t> ids, sampled::RandomStream random, Windows& windows,
-                       const std::function<void(double)>& take) const {
+std::int64_t WindowMaker::make(std::span<const std::int32_t> ids, sampled::RandomStream random,
+                               Windows& windows, const std::function<void(double)>& take) const {
   const std::int64_t window = options_.window;
   std::uint64_t counter = 0;
 
@@ -100,6 +100,7 @@ void WindowMaker::make(std::span<const std::int32_t> ids, sampled::RandomStream 
   if (windows.rows > 0) {
     hand_over(size);
   }
+  return size;
 }
 
 void WindowMaker::draw_samples(sampled::RandomStream random, Windows& windows) const {

@@ -27,9 +27,9 @@ class WindowMaker {
 
   /// Drops rare words and thins out frequent ones. Then gives each word that is left its neighbours in its
   /// line, and negative samples. Calls `take` whenever `windows` is full, and at the end, with the share of
-  /// `ids` that came before those windows.
-  void make(std::span<const std::int32_t> ids, sampled::RandomStream random, Windows& windows,
-            const std::function<void(double)>& take) const;
+  /// `ids` that came before those windows. Returns the number of words that were left.
+  std::int64_t make(std::span<const std::int32_t> ids, sampled::RandomStream random, Windows& windows,
+                    const std::function<void(double)>& take) const;
 
  private:
   void draw_samples(sampled::RandomStream random, Windows& windows) const;

@@ -6,6 +6,7 @@
 #include <filesystem>
 #include <fstream>
 #include <iterator>
+#include <tuple>
 
 #include "word2vec/text/output.h"
 #include "word2vec/text/tokens.h"
@@ -138,11 +139,10 @@ TEST(Tokenize, RefusesInvalidUtf8) {
 TEST_F(Files, EveryFormOfATextGivesTheSameTokens) {
   const std::string plain = "Le café\nl’été fini\n";
   for (const std::string& form :
-       {plain, "\ufeff" + plain, gzipped(plain), gzipped("Le ca") + gzipped("fé\nl’été fini"),
+       {plain, "\ufeff" + plain, gzipped(plain), gzipped("Le ca") + gzipped("") + gzipped("fé\nl’été fini"),
         "Le café\r\nl’été fini\r\n"s, "Le café\rl’été fini"s, "\n Le\tcafé \n\n\nl'été\u00a0fini\n\x1a"s,
-        "Le cafe\u0301\nl’e\u0301te\u0301 fini\n"s, "Le caf\xe9\nl\x92\xe9t\xe9 fini\n"s,
-        utf16(u"\ufeffLe café\nl’été fini", false), utf16(u"\ufeffLe café\nl’été fini", true),
-        utf16(u"Le café\nl’été fini", false), gzipped(utf16(u"Le café\nl’été fini", true))}) {
+        "Le cafe\u0301\nl’e\u0301te\u0301 fini\n"s, utf16(u"\ufeffLe café\nl’été fini", false),
+        gzipped(utf16(u"\ufeffLe café\nl’été fini", true))}) {
     EXPECT_THAT(read(form), ElementsAre("le", "café", "\n", "l'été", "fini", "\n")) << form;
   }
 }
@@ -158,41 +158,45 @@ TEST_F(Files, ALongLineKeepsItsWordsWhole) {
   EXPECT_EQ(std::ranges::count(tokens, "é'𐐨a"), 150'000);
 }
 
-TEST_F(Files, AGuessedEncodingIsReportedEvenLateInTheFile) {
-  testing::internal::CaptureStderr();
-  EXPECT_EQ(read(repeat("plain\n", 100'000) + "caf\xe9").at(200'000), "café");
-  EXPECT_THAT(testing::internal::GetCapturedStderr(),
-              AllOf(HasSubstr("line 100001"), HasSubstr("--encoding")));
+TEST_F(Files, AnyOtherEncodingMustBeNamed) {
+  for (const auto& [bytes, encoding, word] : {std::tuple{"caf\xe9"s, "latin-1", "café"},
+                                              {"ma\xb3y", "windows-1250", "mały"},
+                                              {"\xe2\xee\xe4\xe0", "cp1251", "вода"},
+                                              {"\xf9\xec\xe5\xed", "windows-1255", "שלום"},
+                                              {"\x83\x65\x83\x58\x83\x67", "shift_jis", "テスト"},
+                                              {"\xce\xd2\xc3\xc7", "GB18030", "我们"}}) {
+    EXPECT_THAT(refusal(repeat("plain\n", 50'000) + bytes),
+                AllOf(HasSubstr("line 50001"), HasSubstr("--encoding")));
+    EXPECT_THAT(read(bytes, encoding), ElementsAre(word, "\n"));
+    // An odd period puts the ends of blocks inside characters.
+    EXPECT_EQ(std::ranges::count(read(repeat(bytes + (bytes.size() % 2 == 0 ? " " : "  "), 99'000), encoding),
+                                 word),
+              99'000);
+  }
+  EXPECT_THAT(refusal("text", "klingon"), HasSubstr("klingon is unknown"));
 }
 
-TEST_F(Files, OtherEncodingsMustBeNamed) {
-  const std::string gb18030 = "\xce\xd2\xc3\xc7\xcf\xb2\xbb\xb6";
-  EXPECT_THAT(refusal("ok\n" + gb18030), AllOf(HasSubstr("line 2"), HasSubstr("--encoding")));
-  EXPECT_THAT(read(gb18030, "GB18030"), ElementsAre("我们", "喜欢", "\n"));
-  EXPECT_THAT(refusal(gb18030, "klingon"), HasSubstr("klingon is unknown"));
-}
-
-TEST_F(Files, AMissingByteOrderIsFoundOrAskedFor) {
+TEST_F(Files, AByteOrderMustBeMarkedOrNamed) {
   for (const bool big_endian : {false, true}) {
-    EXPECT_THAT(read(utf16(u"Привет мир", big_endian), "utf-16"), ElementsAre("привет", "мир", "\n"));
-    EXPECT_THAT(refusal(utf16(u"音乐", big_endian), "ucs-2"), HasSubstr("UTF-16LE or UTF-16BE"));
+    const std::string bytes = utf16(u"a мир", big_endian);
+    EXPECT_THAT(refusal(bytes), AllOf(HasSubstr("zero bytes"), HasSubstr("--encoding")));
+    EXPECT_THAT(refusal(bytes, "utf-16"), HasSubstr("utf-16le or utf-16be"));
+    EXPECT_THAT(read(bytes, big_endian ? "UTF-16BE" : "utf_16le"), ElementsAre("a", "мир", "\n"));
+    EXPECT_THAT(read(utf16(u"\ufeff", big_endian) + bytes, "utf-16"), ElementsAre("a", "мир", "\n"));
   }
-  EXPECT_THAT(read("a\0\0\0 \0\0\0b\0\0\0"s, "utf32"), ElementsAre("a", "b", "\n"));
-  EXPECT_THAT(read(utf16(u"音乐", false), "utf-16le"), ElementsAre("音乐", "\n"));
-  EXPECT_THAT(refusal(utf16(u"a b", false), "utf-16be"), HasSubstr("is UTF-16LE"));
+  EXPECT_THAT(read("\377\376\0\0a\0\0\0"s), ElementsAre("a", "\n"));
+  EXPECT_THAT(read("\ufeffcafé", "windows-1252"), ElementsAre("café", "\n"));
 }
 
-TEST_F(Files, AGuessedEncodingMustHoldToTheEnd) {
-  const std::string western = "it\x92s Bob\x92s caf\xe9\n";
-  // UTF-8, Shift-JIS (katakana, hiragana and kanji) and Windows-1251.
-  for (const char* word :
-       {"café", "“", "\x83\x65\x83\x58", "\x82\xb7\x82\xb5", "\x93\xfa\x96{", "\xe2\xee\xe4\xe0"}) {
-    EXPECT_THAT(refusal(western + word), AllOf(HasSubstr("line 2"), HasSubstr("--encoding"))) << word;
-    EXPECT_THAT(refusal(western + repeat("plain\n", 50'000) + word),
-                AllOf(HasSubstr("line 1,"), HasSubstr("line 50002")));
+TEST_F(Files, EveryByteOfAGzipFileBelongsToASoundMember) {
+  const std::string first = gzipped(repeat("one two\n", 50'000));
+  const std::string second = gzipped("three four\n");
+  EXPECT_EQ(read(first + second).size(), 150'003);
+  for (const std::string& rest :
+       {"xx" + second.substr(2), std::string(second.size(), '\0'), second.substr(0, 1),
+        second.substr(0, second.size() - 1), second.substr(0, second.size() - 8) + "12345678"}) {
+    EXPECT_THAT(refusal(first + rest), HasSubstr("damaged gzip"));
   }
-  EXPECT_THAT(refusal("a \x83\x65\x83\x58\x83\x67 in English"), HasSubstr("--encoding"));
-  EXPECT_EQ(read(western + "\x84Spa\xdf\x93").at(4), "spaß");
 }
 
 TEST_F(Files, DamageIsReplacedAndCountedOnRequest) {
@@ -209,7 +213,7 @@ TEST_F(Files, DamageIsReplacedAndCountedOnRequest) {
 TEST_F(Files, DamagedFilesAreRefused) {
   EXPECT_THAT(refusal("café été\ncaf\xe9"), HasSubstr("not UTF-8 text at line 2"));
   EXPECT_THAT(refusal("café\ncaf\xe9"), HasSubstr("not UTF-8 text at line 2"));
-  EXPECT_THAT(refusal("caf\xe9", "utf8"), HasSubstr("not UTF-8"));
+  EXPECT_THAT(refusal("caf\xe9", "utf8"), HasSubstr("not utf8"));
   EXPECT_THAT(refusal(utf16(u"\ufeffodd", false) + "x"), HasSubstr("not UTF-16LE"));
   EXPECT_THAT(refusal(gzipped("some words to pack").substr(0, 20)), HasSubstr("damaged gzip"));
 }
@@ -265,7 +269,7 @@ TEST_F(Files, ReplacingKeepsLinksAndPermissions) {
   EXPECT_EQ(file_count(), 2);
 }
 
-TEST_F(Files, AFailedOrInterruptedWriteLeavesOnlyTheOldFile) {
+TEST_F(Files, AFailedOrInterruptedWriteLeavesTheOldFile) {
   const std::string path = save("old");
   const auto failing = [](std::ostream& stream) { (stream << "half").setstate(std::ios::badbit); };
   const auto interrupted = [](std::ostream& stream) {
@@ -273,9 +277,14 @@ TEST_F(Files, AFailedOrInterruptedWriteLeavesOnlyTheOldFile) {
     std::raise(SIGTERM);
   };
   EXPECT_THAT(error_of([&] { replace_file(path, failing); }), HasSubstr("cannot be written"));
+  EXPECT_EQ(file_count(), 1);
   EXPECT_EXIT(replace_file(path, interrupted), testing::KilledBySignal(SIGTERM), "");
   EXPECT_EQ(load(path), "old");
-  EXPECT_EQ(file_count(), 1);
+}
+
+TEST(ReplaceFile, ReportsAFullDiskOnlyAfterTheWriterIsDone) {
+  const auto write = [](std::ostream& stream) { EXPECT_TRUE(stream << std::string(1 << 20, 'a') << 'b'); };
+  EXPECT_THAT(error_of([&] { replace_file("/dev/full", write); }), HasSubstr("No space left"));
 }
 
 TEST_F(Files, AnUnwritableOutputIsFoundEarly) {

@@ -82,7 +82,8 @@ Tensor sgd(const Tensor& input_weight, const Tensor& output_weight, const Tensor
 
 double run_sgd(SgdProblem problem) {
   // Whole vectors are faster. The extra columns are zero in both tables, so they get no gradient.
-  problem.dim = round_up(problem.dim, selected_instruction_set() == InstructionSet::kAvx512 ? 16 : 8);
+  const int64_t lanes = selected_instruction_set() == InstructionSet::kAvx512 ? 16 : 8;
+  problem.dim = std::min({round_up(problem.dim, lanes), problem.input.stride, problem.output.stride});
   return SAMPLED_KERNEL(sgd_rows)(problem, 0, problem.grouping.rows);
 }
 

@@ -38,8 +38,8 @@ SAMPLED_DECLARE_KERNEL(double sgd_rows(const SgdProblem& problem, int64_t begin,
 // The word2vec trainer lives outside the library and has threads of its own. These two are exported for it,
 // and are no part of the C++ interface.
 
-/// Steps through all rows on the calling thread, and returns the sum of their losses. The tables' rows
-/// must be padded with zeros to a multiple of 16 columns.
+/// Steps through all rows on the calling thread, and returns the sum of their losses. If both tables have
+/// gaps between their rows, those must hold zeros. Rows padded to a multiple of 16 columns are fastest.
 SAMPLED_API double run_sgd(SgdProblem problem);
 
 /// The table of an AliasDistribution for q(c) ~ counts[c]^power.

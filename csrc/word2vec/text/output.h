@@ -8,8 +8,9 @@
 
 namespace sampled::text {
 
-/// Whether the name ends in .gz. Throws std::invalid_argument if it promises a compression that is not at
-/// hand.
+using Writer = std::function<void(std::ostream&)>;
+
+/// Whether the name ends in .gz. Throws std::invalid_argument if it promises another compression.
 bool asks_for_gzip(const std::string& path);
 
 /// Throws std::runtime_error with the reason if `replace_file` could not write `path`, or would destroy one
@@ -17,8 +18,7 @@ bool asks_for_gzip(const std::string& path);
 void check_writable(const std::string& path, const std::vector<std::string>& in_use = {});
 
 /// Has `write` fill a temporary file, which takes the place and permissions of `path` once it is whole and on
-/// disk. A symbolic link is followed; a device or pipe is written directly.
-void replace_file(const std::string& path, const std::function<void(std::ostream&)>& write,
-                  bool gzip = false);
+/// disk. A link is followed; a device, a pipe or /dev/stdout is written directly. Throws std::system_error.
+void replace_file(const std::string& path, const Writer& write, bool gzip = false);
 
 }  // namespace sampled::text

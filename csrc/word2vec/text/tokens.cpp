@@ -5,19 +5,23 @@
 #include <algorithm>
 #include <array>
 #include <cerrno>
-#include <cstring>
 #include <stdexcept>
+#include <utility>
 
-#include "word2vec/text/decoder.h"
-#include "word2vec/text/encodings.h"
-#include "word2vec/text/gzip.h"
+#include "word2vec/text/input.h"
 #include "word2vec/text/unicode.h"
 
 namespace sampled::text {
 namespace {
 
+constexpr std::size_t kMaxWordBytes = 1 << 16;  // Bounds memory where there is nothing to split at.
+
 char lower_ascii(char c) {
   return c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c;
+}
+
+bool is_ascii(std::string_view text) {
+  return std::ranges::all_of(text, [](unsigned char c) { return c < 0x80; });
 }
 
 Kind classify_ascii(char c, Tokenize mode) {
@@ -46,138 +50,102 @@ class Tokenizer {
     }
   }
 
-  /// Takes valid UTF-8. A word may go on in the next call.
-  void feed(std::string_view text) {
+  /// Takes valid UTF-8, and returns how much. Unless this is the `last`, a word that may go on is left.
+  std::size_t feed(std::string_view text, bool last) {
     for (std::size_t next = 0; next < text.size();) {
-      const std::size_t start = next += word_.empty() ? take_plain_words(text.substr(next)) : 0;
-      if (start == text.size()) {
-        break;
-      }
-      const char32_t c = next_character(text, next);
-      const Kind kind = c < 0x80 ? ascii_kinds_[c] : classify_unicode(c, options_.tokenize);
-      if (kind >= Kind::kLetter || (kind == Kind::kMark && !word_.empty())) {
-        extend_word(kind, text.substr(start, next - start));
-        next += take_ascii_letters(text.substr(next));
-      } else if (options_.tokenize == Tokenize::kCommas && kind != Kind::kLineBreak) {
-        part_fields(c);
-      } else if (const char joiner = as_joiner(c); joiner != 0) {
-        joiner_ = joiner;
-      } else {
-        end_word();
-        if (kind == Kind::kLineBreak) {
-          end_line();
-        } else if (kind == Kind::kSymbol) {
-          emit_symbol(text.substr(start, next - start));
+      const std::size_t start = next;
+      // Most of a text is words that are right as they stand, each with a space after it.
+      const std::size_t plain =
+          std::find_if(text.begin() + start, text.end(), [&](unsigned char c) { return !is_plain_[c]; }) -
+          text.begin();
+      if (plain < text.size() && text[plain] == ' ' && options_.tokenize != Tokenize::kCommas) {
+        emit(text.substr(start, plain - start));
+        next = plain + 1;
+      } else if (const Kind kind = take(text, next); kind == Kind::kLineBreak) {
+        end_line();
+      } else if (options_.tokenize == Tokenize::kCommas) {
+        next = std::max(next, plain);
+        extend_field(kind, text.substr(start, next - start));
+      } else if (kind >= Kind::kLetter) {
+        const bool unspaced = take_word(text, next = plain > start ? plain - 1 : start);
+        if (!last && start > 0 && next + std::size("’") > text.size()) {
+          return start;
         }
-      }
-    }
-  }
-
-  void end_line() {
-    end_word();
-    quoted_ = false;
-    if (line_has_tokens_) {
-      sink_(kLineEnd);
-      line_has_tokens_ = false;
-    }
-  }
-
- private:
-  // Bounds memory where there is nothing to split at.
-  static constexpr std::size_t kMaxWordBytes = 1 << 16;
-
-  // What `c` adds to the word if the word goes on after it, or 0.
-  [[nodiscard]] char as_joiner(char32_t c) const {
-    if (word_.empty() || joiner_ != 0) {
-      return 0;
-    }
-    if (c == U'’') {
-      return '\'';
-    }
-    const bool joins = c == '\'' || c == '_' || (last_kind_ == Kind::kDigit && (c == '.' || c == ','));
-    return joins ? static_cast<char>(c) : '\0';
-  }
-
-  // With kCommas, takes a character that is no part of a word.
-  void part_fields(char32_t c) {
-    if (c == '"') {
-      quoted_ = word_.empty() && !quoted_;
-    } else if (!quoted_ && (c == ',' || c == ';' || c == '\t')) {
-      end_word();
-    } else if (!word_.empty()) {
-      joiner_ = '_';
-    }
-  }
-
-  void extend_word(Kind kind, std::string_view character) {
-    if (word_.size() >= kMaxWordBytes || ((joiner_ == '.' || joiner_ == ',') && kind != Kind::kDigit)) {
-      end_word();
-    }
-    if (joiner_ != 0) {
-      word_.push_back(joiner_);
-      joiner_ = 0;
-    }
-    last_kind_ = kind;
-    if (character.size() == 1) {
-      word_.push_back(options_.tokenize == Tokenize::kWords ? lower_ascii(character[0]) : character[0]);
-    } else {
-      word_.append(character);
-      ascii_ = false;
-      unspaced_ = unspaced_ || kind == Kind::kUnspaced;
-    }
-  }
-
-  /// The same for the run of plain letters that `text` starts with. Returns its length.
-  std::size_t take_ascii_letters(std::string_view text) {
-    const auto is_letter = [&](unsigned char c) { return c < 0x80 && ascii_kinds_[c] == Kind::kLetter; };
-    text = text.substr(0, kMaxWordBytes - std::min(word_.size(), kMaxWordBytes));
-    text = {text.begin(), std::ranges::find_if_not(text, is_letter)};
-    if (!text.empty()) {
-      last_kind_ = Kind::kLetter;
-      word_.append(text);
-      if (options_.tokenize == Tokenize::kWords) {
-        const auto added = word_.end() - std::ssize(text);
-        std::transform(added, word_.end(), added, lower_ascii);
+        word_ = text.substr(start, next - start);
+        end_word(unspaced);
+      } else if (kind == Kind::kSymbol && options_.keep_punctuation) {
+        emit(text.substr(start, next - start) == "’" ? "'" : text.substr(start, next - start));
       }
     }
     return text.size();
   }
 
-  /// Most of a text is words that are right as they stand, each with a space after it. This passes on those
-  /// that `text` starts with, and returns their length.
-  std::size_t take_plain_words(std::string_view text) {
-    std::size_t start = 0;
-    for (std::size_t end = 0; end < text.size() && options_.tokenize != Tokenize::kCommas; ++end) {
-      if (!is_plain_[static_cast<unsigned char>(text[end])]) {
-        if (text[end] != ' ' || end - start > kMaxWordBytes) {
-          break;
-        }
-        emit(text.substr(start, end - start));
-        start = end + 1;
+  void end_line() {
+    end_word();
+    quoted_ = false;
+    if (std::exchange(line_has_tokens_, false)) {
+      sink_(kLineEnd);
+      is_empty = false;
+    }
+  }
+
+  bool is_empty = true;
+
+ private:
+  Kind take(std::string_view text, std::size_t& next) const {
+    const char32_t c = next < text.size() ? next_character(text, next) : ' ';
+    return c < 0x80 ? ascii_kinds_[c] : classify_unicode(c, options_.tokenize);
+  }
+
+  // Moves `end` from a letter to the end of its word. Returns whether it passed a letter that is kUnspaced.
+  bool take_word(std::string_view text, std::size_t& end) const {
+    bool unspaced = false;
+    for (Kind last = Kind::kSpace;;) {
+      std::size_t next = end;
+      Kind kind = take(text, next);
+      const std::string_view c = text.substr(end, next - end);
+      if (kind == Kind::kSymbol &&
+          (c == "'" || c == "’" || c == "_" || (last == Kind::kDigit && (c == "." || c == ",")))) {
+        kind = take(text, next);
+      }
+      if (kind < Kind::kMark || (last == Kind::kDigit && kind != last && (c == "." || c == ","))) {
+        return unspaced;
+      }
+      unspaced = unspaced || kind == Kind::kUnspaced;
+      last = kind;
+      end = next;
+    }
+  }
+
+  // With kCommas, takes one character or some letters.
+  void extend_field(Kind kind, std::string_view part) {
+    if (kind >= Kind::kLetter) {
+      if (std::exchange(has_gap_, false) && !word_.empty()) {
+        word_ += '_';
+      }
+      word_ += part;
+    } else if (part == "\"") {
+      quoted_ = word_.empty() && !quoted_;
+    } else if (!quoted_ && (part == "," || part == ";" || part == "\t")) {
+      end_word();
+    } else {
+      has_gap_ = true;
+    }
+  }
+
+  void end_word(bool unspaced = false) {
+    if (options_.tokenize == Tokenize::kWords) {
+      std::ranges::transform(word_, word_.begin(), lower_ascii);
+      for (std::size_t at = 0; (at = word_.find("’", at)) != std::string::npos;) {
+        word_.replace(at, std::size("’") - 1, "'");
       }
     }
-    return start;
-  }
-
-  void end_word() {
-    if (ascii_) {
+    if (is_ascii(word_)) {
       emit(word_);
     } else {
-      emit_unicode(word_, unspaced_, options_, [this](std::string_view token) { emit(token); });
-    }
-    if (joiner_ != 0) {
-      emit_symbol({&joiner_, 1});
+      emit_unicode(word_, unspaced, options_, [this](std::string_view token) { emit(token); });
     }
     word_.clear();
-    joiner_ = 0;
-    ascii_ = true;
-    unspaced_ = false;
-  }
-
-  void emit_symbol(std::string_view symbol) {
-    if (options_.keep_punctuation && options_.tokenize == Tokenize::kWords) {
-      emit(symbol == "’" ? "'" : symbol);
-    }
   }
 
   void emit(std::string_view token) {
@@ -191,12 +159,8 @@ class Tokenizer {
   const TokenSink& sink_;
   std::array<Kind, 0x80> ascii_kinds_{};
   std::array<bool, 0x100> is_plain_{};
-
   std::string word_;
-  Kind last_kind_ = Kind::kSpace;
-  char joiner_ = 0;  // Follows word_, and waits for the next character to say whether it belongs to it.
-  bool ascii_ = true;
-  bool unspaced_ = false;
+  bool has_gap_ = false;
   bool quoted_ = false;
   bool line_has_tokens_ = false;
 };
@@ -207,21 +171,18 @@ void read_tokens(const std::vector<std::string>& paths, const ReadOptions& optio
   // A mistyped last name should not wait for the files before it.
   for (const std::string& path : paths) {
     if (access(path.c_str(), R_OK) != 0) {
-      throw FileError(path + " cannot be read: " + std::strerror(errno), errno);
+      throw std::system_error(errno, std::generic_category(), path + " cannot be read");
     }
   }
   for (const std::string& path : paths) {
-    bool empty = true;
-    const TokenSink watched = [&](std::string_view token) {
-      empty = false;
-      sink(token);
-    };
-    Tokenizer tokenizer(options, watched);
-    decode_file(path, options.encoding, options.replace_errors,
-                [&](std::string_view text) { tokenizer.feed(text); });
+    InputFile file(path, options);
+    Tokenizer tokenizer(options, sink);
+    for (std::string_view text; !(text = file.peek(kMaxWordBytes)).empty();) {
+      file.skip(tokenizer.feed(text, /*last=*/text.size() < kMaxWordBytes));
+    }
     tokenizer.end_line();
-    if (empty) {
-      throw std::runtime_error(path + " is empty: it holds no words.");
+    if (tokenizer.is_empty) {
+      file.fail("is empty: it holds no words.");
     }
   }
 }
@@ -233,11 +194,9 @@ std::vector<std::string> tokenize(std::string_view text, const ReadOptions& opti
   std::vector<std::string> tokens;
   const TokenSink sink = [&](std::string_view token) { tokens.emplace_back(token); };
   Tokenizer tokenizer(options, sink);
-  tokenizer.feed(text);
+  tokenizer.feed(text, /*last=*/true);
   tokenizer.end_line();
-  if (!tokens.empty()) {
-    tokens.pop_back();
-  }
+  tokens.resize(std::max<std::size_t>(tokens.size(), 1) - 1);
   return tokens;
 }
 

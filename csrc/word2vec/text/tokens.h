@@ -21,10 +21,14 @@ enum class Tokenize : std::uint8_t {
 };
 
 struct ReadOptions {
-  std::string encoding{};  ///< Empty: detect it.
+  std::string encoding{};  ///< Of files without a byte-order mark. Empty for UTF-8.
   Tokenize tokenize = Tokenize::kWords;
   bool keep_punctuation = false;  ///< With kWords, makes a token of each punctuation mark and symbol.
   bool replace_errors = false;    ///< Go on past bytes that cannot be decoded.
+  /// What an error about such bytes tells the user to do.
+  const char* advice =
+      "Name its encoding with --encoding, such as windows-1252, windows-1250, shift_jis or gb18030. If it is "
+      "only damaged, --errors replace goes on.";
 };
 
 /// The token that follows every line that has others, the last line of a file included. No word equals it.

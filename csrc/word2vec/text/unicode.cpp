@@ -11,24 +11,28 @@
 namespace sampled::text {
 namespace {
 
-void check(UErrorCode status) {
+// What `make` returns, once it has reported no error.
+template <typename Make>
+auto checked(const Make& make) {
+  UErrorCode status = U_ZERO_ERROR;
+  auto made = make(status);
   if (U_FAILURE(status) != 0) {
     throw std::runtime_error(std::string("ICU failed: ") + u_errorName(status));
   }
+  return made;
 }
 
+icu::UnicodeString normalize(const icu::UnicodeString& word, const icu::Normalizer2& form) {
+  return checked([&](UErrorCode& status) { return form.normalize(word, status); });
+}
+
+const icu::Normalizer2& kComposer = *checked(icu::Normalizer2::getNFCInstance);
+const icu::Normalizer2& kFolder = *checked(icu::Normalizer2::getNFKCCasefoldInstance);
 // What belongs to typesetting and not to spelling: ligatures, wide letters, soft hyphens and other invisible
 // marks. The joiners of Persian, Indic and Mongolian words are spelling.
-const icu::UnicodeSet& typography() {
-  static const icu::UnicodeSet set = [] {
-    UErrorCode status = U_ZERO_ERROR;
-    icu::UnicodeSet made(uR"([[:DI:][\uFB00-\uFFEF]-[\u200C\u200D\u180B-\u180F]])", status);
-    check(status);
-    made.freeze();
-    return made;
-  }();
-  return set;
-}
+const icu::UnicodeSet kTypography = checked([](UErrorCode& status) {
+  return *icu::UnicodeSet(uR"([[:DI:][\uFB00-\uFFEF]-[\u200C\u200D\u180B-\u180F]])", status).freeze();
+});
 
 std::string as_token(const icu::UnicodeString& word) {
   std::string token;
@@ -36,29 +40,11 @@ std::string as_token(const icu::UnicodeString& word) {
   return token;
 }
 
-const icu::Normalizer2& folder() {
-  UErrorCode status = U_ZERO_ERROR;
-  const icu::Normalizer2* instance = icu::Normalizer2::getNFKCCasefoldInstance(status);
-  check(status);
-  return *instance;
-}
-
-icu::UnicodeString composed(const icu::UnicodeString& word) {
-  UErrorCode status = U_ZERO_ERROR;
-  const icu::Normalizer2* composer = icu::Normalizer2::getNFCInstance(status);
-  check(status);
-  return composer->normalize(word, status);
-}
-
 std::string normalized(icu::UnicodeString word, Tokenize mode) {
   if (mode == Tokenize::kWords) {
-    UErrorCode status = U_ZERO_ERROR;
-    const icu::Normalizer2& plain = icu::FilteredNormalizer2(folder(), typography());
-    word = plain.normalize(word, status);
-    check(status);
-    word.toLower(icu::Locale::getRoot());
+    word = normalize(word, icu::FilteredNormalizer2(kFolder, kTypography)).toLower(icu::Locale::getRoot());
   }
-  return as_token(composed(word));
+  return as_token(normalize(word, kComposer));
 }
 
 }  // namespace
@@ -94,11 +80,10 @@ void emit_unicode(std::string_view word, bool unspaced, const ReadOptions& optio
     sink(normalized(icu::UnicodeString::fromUTF8(word), options.tokenize));
     return;
   }
-  UErrorCode status = U_ZERO_ERROR;
-  thread_local const std::unique_ptr<icu::BreakIterator> breaker(
-      icu::BreakIterator::createWordInstance(icu::Locale::getRoot(), status));
-  check(status);
-  const icu::UnicodeString run = composed(icu::UnicodeString::fromUTF8(word));
+  thread_local const std::unique_ptr<icu::BreakIterator> breaker(checked([](UErrorCode& status) {
+    return icu::BreakIterator::createWordInstance(icu::Locale::getRoot(), status);
+  }));
+  const icu::UnicodeString run = normalize(icu::UnicodeString::fromUTF8(word), kComposer);
   breaker->setText(run);
   for (int32_t start = 0, end = 0; (end = breaker->next()) != icu::BreakIterator::DONE; start = end) {
     if (options.keep_punctuation || u_ispunct(run.char32At(start)) == 0) {
@@ -112,8 +97,7 @@ std::string fold_unicode(std::string_view word) {
   if (text.countChar32() == 1 && classify_unicode(text.char32At(0), Tokenize::kWords) == Kind::kSymbol) {
     return std::string(word);
   }
-  UErrorCode status = U_ZERO_ERROR;
-  return as_token(folder().normalize(text, status));
+  return as_token(normalize(text, kFolder));
 }
 
 }  // namespace sampled::text

@@ -1,5 +1,5 @@
 // What the tokenizer needs to know about characters beyond ASCII. unicode.cpp asks ICU. without_icu.cpp
-// stands in for it and for decoder.cpp where ICU is not linked.
+// stands in for it where ICU is not linked.
 #pragma once
 
 #include <cstdint>

@@ -75,7 +75,6 @@ Flag setting(const char* name, T& number, std::type_identity_t<T> low, std::type
 std::vector<Flag> flags_for(Arguments& arguments) {
   TrainOptions& training = arguments.training;
   sampled::text::ReadOptions& reading = arguments.reading;
-  const auto neighbour = [&](const std::string& word) { arguments.neighbours.push_back(word); };
   return {
       {"train", "FILE...", "Text files, plain or gzipped",
        [&](const std::string& value) { arguments.train.push_back(file_name(value)); }, true},
@@ -83,7 +82,7 @@ std::vector<Flag> flags_for(Arguments& arguments) {
       file("output", arguments.output, "Where to write the vectors; gzipped if the name ends in .gz"),
       toggle("binary", arguments.binary, "Write the binary format", false),
       file("save-vocab", arguments.save_vocab, "Where to write the words with their counts", true),
-      {"encoding", "NAME", "Encoding of the text, such as windows-1252 or gb18030 (default: detect it)",
+      {"encoding", "NAME", "Encoding of the text, such as windows-1252 or gb18030 (default: UTF-8)",
        [&](const std::string& value) { reading.encoding = value; }},
       {"errors", "strict", "With replace, go on past bytes that cannot be decoded, and count them",
        [&](const std::string& mode) {
@@ -108,10 +107,12 @@ std::vector<Flag> flags_for(Arguments& arguments) {
       setting("min-count", arguments.min_count, 0, INT32_MAX, "Drop words that occur less often"),
       setting("threads", training.threads, 1, 1024, "With 1, a run is reproducible"),
       setting("seed", training.seed, 0, UINT64_MAX, "Seed of every random choice"),
-      {"neighbours", "WORD...", "List the words nearest to these", neighbour},
-      {"neighbors", "WORD...", "", neighbour},
+      {"neighbours", "WORD...", "List the words nearest to these",
+       [&](const std::string& word) { arguments.neighbours.push_back(word); }},
       file("analogies", arguments.analogies, "Score lines of four words: a is to b as c is to d"),
       file("pairs", arguments.pairs, "Score lines of two words and a rating"),
+      {"columns", "NAME...", "Of the pairs: the ratings' column, or the two words' and the ratings'",
+       [&](const std::string& name) { arguments.columns.push_back(name); }},
       // Scripts for the original tool pass these.
       {"hs", "0", "",
        [](const std::string& value) { expect(value == "0", "0, as there is no hierarchical softmax"); }},
@@ -149,6 +150,7 @@ std::optional<Arguments> parse_arguments(std::span<char*> words) {
   Arguments arguments{.training = {.threads = usable_cores()}};
   const std::vector<Flag> flags = flags_for(arguments);
   std::set<std::string> given;
+  bool is_original = false;  // A command line for the original tool gets the original's words.
   for (auto next = words.begin(); next != words.end();) {
     const std::string word = *next++;
     const std::size_t equals = word.find('=');
@@ -161,6 +163,7 @@ std::optional<Arguments> parse_arguments(std::span<char*> words) {
     if (flag == flags.end()) {
       throw std::runtime_error(word + " is not an option. --help lists them.");
     }
+    is_original = is_original || (name == "train" && word[1] != '-');
     const bool takes_many = flag->value.ends_with("...");
     if (!given.insert(name).second && !takes_many) {
       throw std::runtime_error("--" + name + " is given twice.");
@@ -185,11 +188,13 @@ std::optional<Arguments> parse_arguments(std::span<char*> words) {
   if (!given.contains("alpha")) {
     arguments.training.alpha = default_alpha(arguments.training.cbow, arguments.training.window);
   }
-  if (!given.contains("tokenize") && std::ranges::count(words, std::string_view("-train")) > 0) {
-    std::fprintf(
-        stderr,
-        "note: the text is put in lower case and split at punctuation, so C++ becomes c. To split it as "
-        "the original tool does, give --tokenize whitespace.\n");
+  if (const std::size_t named = arguments.columns.size();
+      named > 0 && (!given.contains("pairs") || (named != 1 && named != 3))) {
+    throw std::runtime_error("--columns goes with --pairs, and takes one name or three.");
+  }
+  arguments.tokenize_is_given = given.contains("tokenize");
+  if (!arguments.tokenize_is_given && is_original) {
+    arguments.reading.tokenize = Tokenize::kWhitespace;
   }
   return arguments;
 }

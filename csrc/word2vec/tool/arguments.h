@@ -20,10 +20,12 @@ struct Arguments {
   bool binary = false;
   std::int64_t min_count = 5;
   sampled::text::ReadOptions reading;
+  bool tokenize_is_given = false;
   TrainOptions training;
   std::vector<std::string> neighbours;
   std::string analogies;
   std::string pairs;
+  std::vector<std::string> columns;
 };
 
 /// Takes "--size 200", "--size=200" and the original tool's "-size 200". Returns nothing if it has printed

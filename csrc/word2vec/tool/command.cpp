@@ -3,9 +3,15 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <cerrno>
+#include <csignal>
+#include <filesystem>
 #include <iostream>
 #include <optional>
+#include <system_error>
+#include <utility>
 
+#include "word2vec/text/decoder.h"
 #include "word2vec/text/output.h"
 #include "word2vec/tool/arguments.h"
 #include "word2vec/tool/evaluate.h"
@@ -36,9 +42,10 @@ text::Vocabulary read_corpus(const Arguments& arguments, Corpus& corpus) {
       std::cerr << "reading: " << corpus.num_words() << " words so far\n";
     }
   });
-  if (const std::string list = find_unsplit_list(vocabulary); !list.empty()) {
-    std::cerr << "note: most words look like lists, such as " << list.substr(0, 60)
-              << ". To split them, give --tokenize commas.\n";
+  if (const std::string list = find_unsplit_list(vocabulary); !list.empty() && !arguments.tokenize_is_given) {
+    throw std::runtime_error(
+        "most words look like lists, such as " + list.substr(0, 60) +
+        ". Give --tokenize commas to split them, or --tokenize whitespace to keep them.");
   }
   if (const std::int64_t top_count = std::ranges::max(vocabulary.counts()); top_count < arguments.min_count) {
     throw std::runtime_error("no word occurs " + std::to_string(arguments.min_count) +
@@ -67,21 +74,6 @@ Table train(const Corpus& corpus, const text::Vocabulary& vocabulary, const Trai
   return input;
 }
 
-Vectors train_on_text(const Arguments& arguments) {
-  Corpus corpus;
-  Vectors vectors{.vocabulary = read_corpus(arguments, corpus), .dim = arguments.training.size};
-  std::cerr << corpus.num_words() << " words, " << vectors.vocabulary.size() << " in the vocabulary\n";
-  if (arguments.output.empty()) {
-    std::cerr << "note: without --output, the vectors are not saved.\n";
-  }
-  const Table table = train(corpus, vectors.vocabulary, arguments.training);
-  vectors.values.reserve(table.rows() * table.size());
-  for (std::int64_t id = 0; id < table.rows(); ++id) {
-    vectors.values.insert(vectors.values.end(), table.row(id).begin(), table.row(id).end());
-  }
-  return vectors;
-}
-
 void write_vocabulary(const std::string& path, const text::Vocabulary& vocabulary) {
   const auto write = [&](std::ostream& stream) {
     for (std::int32_t id = 0; id < vocabulary.size(); ++id) {
@@ -91,52 +83,87 @@ void write_vocabulary(const std::string& path, const text::Vocabulary& vocabular
   text::replace_file(path, write, text::asks_for_gzip(path));
 }
 
+void write_output(const Arguments& arguments, const Vectors& vectors) {
+  if (!arguments.output.empty()) {
+    write_vectors(arguments.output, vectors.words, vectors.values.data(), vectors.dim, arguments.binary);
+  }
+}
+
+Vectors train_on_text(const Arguments& arguments) {
+  Corpus corpus;
+  const text::Vocabulary vocabulary = read_corpus(arguments, corpus);
+  std::cerr << corpus.num_words() << " words, " << vocabulary.size() << " in the vocabulary\n";
+  if (arguments.output.empty()) {
+    std::cerr << "note: without --output, the vectors are not saved.\n";
+  }
+  const Table table = train(corpus, vocabulary, arguments.training);
+  Vectors vectors{.words = vocabulary.words(), .dim = table.size()};
+  vectors.values.reserve(table.rows() * table.size());
+  for (std::int64_t id = 0; id < table.rows(); ++id) {
+    vectors.values.insert(vectors.values.end(), table.row(id).begin(), table.row(id).end());
+  }
+  write_output(arguments, vectors);
+  if (!arguments.save_vocab.empty()) {
+    write_vocabulary(arguments.save_vocab, vocabulary);
+  }
+  return vectors;
+}
+
+// Vectors in UTF-8 stay as they are, since --encoding may be meant for the questions.
+void decode_words(const Arguments& arguments, Vectors& vectors) {
+  const auto foreign = std::ranges::count_if(
+      vectors.words, [](const std::string& word) { return text::valid_utf8_prefix(word) < word.size(); });
+  if (foreign > 0 && arguments.reading.encoding.empty()) {
+    vectors.notes.push_back(arguments.load + " has words that are not UTF-8: " + std::to_string(foreign) +
+                            ". They keep their bytes, unless --encoding names their encoding.");
+  } else if (foreign > 0) {
+    const text::Decoder decoder(arguments.reading.encoding);
+    for (std::string& word : vectors.words) {
+      if (const std::string bytes = std::exchange(word, "");
+          decoder.convert(bytes, word, true) < bytes.size()) {
+        throw std::runtime_error(arguments.load + " has a word that is not " + decoder.name + " after \"" +
+                                 word + "\". Change --encoding.");
+      }
+    }
+  }
+}
+
+Vectors load(const Arguments& arguments) {
+  Vectors vectors = read_vectors(arguments.load);
+  decode_words(arguments, vectors);
+  for (const std::string& note : vectors.notes) {
+    std::cerr << "note: " << note << '\n';
+  }
+  if (std::error_code absent;
+      !vectors.left_out.empty() && std::filesystem::equivalent(arguments.load, arguments.output, absent)) {
+    throw std::runtime_error(arguments.output +
+                             " would lose the rows that are left out. Give another --output.");
+  }
+  write_output(arguments, vectors);
+  return vectors;
+}
+
 bool run(const Arguments& arguments) {
   // Whatever can be refused is refused before training.
   check_outputs(arguments);
   const auto analogies = arguments.analogies.empty()
                              ? std::nullopt
                              : std::optional(read_analogies(arguments.analogies, arguments.reading));
-  const auto pairs =
-      arguments.pairs.empty() ? std::nullopt : std::optional(read_pairs(arguments.pairs, arguments.reading));
+  const auto pairs = arguments.pairs.empty()
+                         ? std::nullopt
+                         : std::optional(read_pairs(arguments.pairs, arguments.reading, arguments.columns));
 
-  Vectors vectors = arguments.load.empty() ? train_on_text(arguments) : read_vectors(arguments.load);
-  for (const std::string& note : vectors.notes) {
-    std::cerr << "note: " << note << '\n';
-  }
-  if (!arguments.output.empty()) {
-    write_vectors(arguments.output, vectors.vocabulary.words(), vectors.values.data(), vectors.dim,
-                  arguments.binary);
-  }
-  if (!arguments.save_vocab.empty()) {
-    write_vocabulary(arguments.save_vocab, vectors.vocabulary);
-  }
-  if (arguments.neighbours.empty() && !analogies && !pairs) {
-    return true;
-  }
-
-  const Evaluator evaluator(std::move(vectors));
-  bool all_found = true;
-  for (const std::string& word : arguments.neighbours) {
-    all_found = evaluator.print_neighbours(word) && all_found;
-  }
-  if (analogies) {
-    evaluator.print_analogy_accuracy(*analogies);
-  }
-  if (pairs) {
-    evaluator.print_pair_correlation(*pairs);
-  }
-  return all_found;
+  Vectors vectors = arguments.load.empty() ? train_on_text(arguments) : load(arguments);
+  return (arguments.neighbours.empty() && !analogies && !pairs) ||
+         evaluate(std::move(vectors), arguments.neighbours, analogies, pairs);
 }
 
 }  // namespace
 
 int run_command(int argc, char** argv, const char* default_text) try {
+  std::signal(SIGXFSZ, SIG_IGN);  // A limit on the size of files is then an error, as a full disk is.
   std::optional<Arguments> arguments = parse_arguments({argv + 1, argv + argc});
-  if (!arguments) {
-    return 0;
-  }
-  if (arguments->train.empty() && arguments->load.empty()) {
+  if (arguments && arguments->train.empty() && arguments->load.empty()) {
     if (*default_text == '\0') {
       throw std::runtime_error("give a text with --train, or vectors with --load. --help lists the options.");
     }
@@ -145,7 +172,11 @@ int run_command(int argc, char** argv, const char* default_text) try {
       arguments->neighbours = {"elizabeth", "sister", "morning"};
     }
   }
-  return run(*arguments) ? 0 : 1;
+  const bool succeeded = !arguments || run(*arguments);
+  if (std::fflush(stdout) != 0 || std::ferror(stdout) != 0) {
+    throw std::system_error(errno, std::generic_category(), "the standard output cannot be written");
+  }
+  return succeeded ? 0 : 1;
 } catch (const std::exception& error) {
   std::cerr << "word2vec: " << error.what() << '\n';
   return 1;

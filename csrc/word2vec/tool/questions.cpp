@@ -1,14 +1,12 @@
 #include "word2vec/tool/questions.h"
 
 #include <algorithm>
-#include <array>
 #include <charconv>
 #include <cmath>
-#include <cstdio>
-#include <optional>
-#include <stdexcept>
+#include <iostream>
+#include <span>
 
-#include "word2vec/text/decoder.h"
+#include "word2vec/text/input.h"
 
 namespace word2vec {
 namespace {
@@ -16,194 +14,160 @@ namespace {
 namespace text = sampled::text;
 using Fields = std::vector<std::string>;
 
-// With plain spaces, and without their ends.
-std::vector<std::string> read_lines(const std::string& path, const text::ReadOptions& options) {
-  std::vector<std::string> lines(1);
-  char previous = 0;
-  text::decode_file(path, options.encoding, options.replace_errors, [&](std::string_view block) {
-    for (const char c : block) {
-      if (c == '\r' || (c == '\n' && previous != '\r')) {
-        lines.emplace_back();
-      } else if (c == '\xA0' && previous == '\xC2') {
-        lines.back().back() = ' ';  // A no-break space.
-      } else if (c == '\t' || static_cast<unsigned char>(c) >= ' ') {
-        lines.back().push_back(c);
-      }
-      previous = c;
-    }
-  });
-  return lines;
+// NaN if the field is no finite number.
+double as_number(std::string field) {
+  std::ranges::replace(field, ',', '.');
+  double value = NAN;
+  const char* end = field.data() + field.size();
+  const char* stop = std::from_chars(field.data() + (field.starts_with('+') ? 1 : 0), end, value).ptr;
+  return stop == end && std::isfinite(value) ? value : NAN;
 }
 
-std::string_view trim(std::string_view field) {
-  field.remove_prefix(std::min(field.find_first_not_of(" \t"), field.size()));
-  return field.substr(0, field.find_last_not_of(" \t") + 1);
+bool is_number(const std::string& field) {
+  return !std::isnan(as_number(field));
 }
 
-// The fields, without the spaces and quotes around them. With a space as the separator, a tab is one too.
+bool is_filled(const std::string& field) {
+  return !field.empty();
+}
+
+// Drops the spaces and quotes around each field, and empty fields at the end.
 Fields split(std::string line, char separator) {
   std::ranges::replace(line, '\t', separator == '\t' ? '\t' : ' ');
   line.push_back(separator);
   Fields fields;
-  for (std::size_t start = 0; (start = line.find_first_not_of(' ', start)) < line.size();) {
+  for (std::size_t start = 0, end = 0; (start = line.find_first_not_of(' ', start)) < line.size();
+       start = end + 1) {
     const std::size_t close = line[start] == '"' ? line.find(std::string{'"', separator}, start + 1) : start;
-    const std::size_t end = line.find(separator, close == std::string::npos ? start : close);
-    const std::string_view field = trim(std::string_view(line).substr(start, end - start));
-    const bool quoted = field.size() > 1 && field.starts_with('"') && field.ends_with('"');
-    fields.emplace_back(quoted ? trim(field.substr(1, field.size() - 2)) : field);
-    start = end + 1;
+    end = line.find(separator, close == std::string::npos ? start : close);
+    std::string& field = fields.emplace_back(line, start, end - start);
+    const char* around = field.size() > 1 && field.starts_with('"') ? "\" " : " ";
+    field.erase(field.find_last_not_of(around) + 1).erase(0, field.find_first_not_of(around));
   }
+  fields.erase(std::find_if(fields.rbegin(), fields.rend(), is_filled).base(), fields.end());
   return fields;
 }
 
-Fields without_empty(Fields fields) {
-  std::erase(fields, "");
-  return fields;
-}
+struct Row {
+  std::string line;
+  std::string place;  // The file and the line's number.
+  Fields fields;
 
-std::optional<double> parse_rating(std::string field) {
-  std::ranges::replace(field, ',', '.');
-  double value = 0;
-  const char* end = field.data() + field.size();
-  const auto [stop, error] = std::from_chars(field.data(), end, value);
-  return error == std::errc() && stop == end && std::isfinite(value) ? std::optional(value) : std::nullopt;
-}
-
-/// Where the two words and the rating stand in a row of `width` fields.
-struct Columns {
-  std::array<std::size_t, 3> places{0, 1, 2};
-  std::size_t width = 3;
-
-  /// The words and the rating, or nothing if they are not there.
-  [[nodiscard]] Fields pick(Fields fields) const {
-    fields = width == 3 ? without_empty(fields) : fields;
-    if (std::ranges::max(places) >= fields.size() || without_empty(fields).size() > width) {
-      return {};
+  void expect(bool is_right, const char* what = "must hold two words and a number such as 7.5") const {
+    if (!is_right) {
+      throw std::runtime_error(place + " is \"" + line.substr(0, 200) + "\", but it " + what + ".");
     }
-    fields = without_empty({fields[places[0]], fields[places[1]], fields[places[2]]});
-    return fields.size() == 3 && parse_rating(fields[2]) ? fields : Fields();
   }
 };
 
-// Such as "Word 1" and "Word 2", or x and y, in any language.
-bool are_numbered(const std::string& first, const std::string& second) {
-  const auto [a, b] = std::ranges::mismatch(first, second);
-  return a != first.end() && b != second.end() && std::equal(a + 1, first.end(), b + 1, second.end()) &&
-         ((*a == '1' && *b == '2') ||
-          (a + 1 == first.end() && (*a == '0' || *a == 'a' || *a == 'x') && *b == *a + 1));
-}
-
-// Whether the field is more likely a rating, perhaps a bad or missing one, than the name of a column.
-bool is_value(const std::string& field) {
-  constexpr std::array kMissing{"", "na", "n/a", "nan", "null", "none"};
-  return std::ranges::count(kMissing, field) > 0 || field.find_first_of("0123456789+-.?") == 0;
-}
-
-// The columns that a header names, or nothing if the fields are no header.
-std::optional<Columns> find_columns(Fields names) {
-  const auto names_rating = [](const std::string& name) {
-    constexpr std::array kParts{"sim",     "scor",  "rating", "human", "mean",
-                                "average", "relat", "gold",   "value", "label"};
-    return std::ranges::any_of(kParts,
-                               [&](const char* part) { return name.find(part) != std::string::npos; });
-  };
-  if (without_empty(names).size() == 3 && !names[0].empty()) {
-    names = without_empty(names);
-  }
-  for (std::string& name : names) {
-    name = text::fold(name.substr(name.starts_with('#') ? 1 : 0));
-    std::erase(name, ' ');
-  }
-  for (std::size_t a = 0; a < names.size(); ++a) {
-    for (std::size_t b = a + 1; b < names.size(); ++b) {
-      for (std::size_t rating = 0; are_numbered(names[a], names[b]) && rating < names.size(); ++rating) {
-        if (rating != a && rating != b && !is_value(names[rating]) &&
-            (names.size() == 3 || names_rating(names[rating]))) {
-          return Columns{.places = {a, b, rating}, .width = names.size()};
-        }
-      }
+// The lines that are neither empty nor headings, split by the separator that gives most of them `least`
+// fields.
+std::vector<Row> read_rows(const std::string& path, const text::ReadOptions& options, std::size_t least) {
+  text::InputFile file(path, options);
+  std::vector<Row> rows;
+  while (const auto line = file.read_line()) {
+    Row& row = rows.emplace_back(Row{std::string(*line), path + ": line " + std::to_string(rows.size() + 1)});
+    std::erase_if(row.line, [](unsigned char c) { return c < ' ' && c != '\t'; });
+    for (std::size_t at = 0; (at = row.line.find("\u00A0", at)) != std::string::npos;) {
+      row.line.replace(at, 2, " ");
     }
   }
-  const auto rating = static_cast<std::size_t>(
-      std::ranges::find_if(names.rbegin(), names.rend(), names_rating).base() - names.begin());
-  if (names.size() != 3 || rating == 0 || std::ranges::any_of(names, is_value)) {
-    return std::nullopt;
+  // Spaces count half, because they also stand in titles and after the other separators.
+  const char separator = std::ranges::max({'\t', ';', ',', ' '}, {}, [&](char c) {
+    return (c == ' ' ? 1 : 2) *
+           std::ranges::count_if(rows, [&](const Row& row) { return split(row.line, c).size() >= least; });
+  });
+  for (Row& row : rows) {
+    row.fields = split(row.line, separator);
   }
-  return Columns{.places = {rating == 1 ? 1U : 0U, rating == 3 ? 1U : 2U, rating - 1}};
+  std::erase_if(rows, [&](const Row& row) {
+    const Fields& fields = row.fields;
+    const bool fits =
+        fields.size() == least || (fields.size() > least && (separator != ' ' || is_number(fields.back())));
+    return row.line.find_first_not_of(",;\" \t") == std::string::npos || row.line.starts_with("sep=") ||
+           (fields.at(0).find_first_of("#:") == 0 && ((fields[0] + ' ')[1] == ' ' || !fits));
+  });
+  if (rows.empty()) {
+    file.fail("is empty: it holds no questions.");
+  }
+  return rows;
 }
 
-/// A file as it reads with one separator.
-struct Reading {
-  Questions questions;
-  std::optional<std::size_t> first_bad_line;
-  std::string note;
-};
-
-Reading read_with(char separator, const std::vector<std::string>& lines, bool rated) {
-  Reading reading;
-  Columns columns;
-  for (std::size_t number = 0; number < lines.size(); ++number) {
-    const std::string_view line = trim(lines[number]);
-    const Fields fields = split(lines[number], separator);
-    Fields row = rated ? columns.pick(fields) : without_empty(fields);
-    const bool marked = line.starts_with('#') || line.starts_with(':');
-    const bool heading = marked && (line.size() == 1 || line[1] == ' ');
-    if (!heading && row.size() == (rated ? 3 : 4)) {
-      if (rated) {
-        reading.questions.ratings.push_back(*parse_rating(row.back()));
-        row.pop_back();
-      }
-      reading.questions.words.push_back(std::move(row));
-    } else if (const auto named =
-                   rated && reading.questions.words.empty() ? find_columns(fields) : std::nullopt) {
-      columns = *named;
-      reading.first_bad_line.reset();  // What stands above a header is a title.
-      reading.note = columns.width > 3 ? fields[columns.places[2]] : "";
-    } else if (const bool full = rated && separator != ' ' && without_empty(fields).size() == columns.width;
-               !heading && (!marked || full) && !line.starts_with("sep=") &&
-               line.find_first_not_of(",;\" \t") != std::string::npos) {
-      reading.first_bad_line = reading.first_bad_line.value_or(number);
+// The places of the two words and the rating, or another number of places if that is unclear.
+std::vector<std::size_t> find_columns(std::span<const Row> rows, const Fields& names, const Fields& given) {
+  const auto is_word = [](const std::string& name) { return text::fold(name).starts_with("word"); };
+  std::vector<std::size_t> words, ratings, chosen(given.size(), SIZE_MAX);
+  for (std::size_t at = 0; at < names.size(); ++at) {
+    const auto count = [&](const auto& is) {
+      return std::ranges::count_if(
+          rows, [&](const Row& row) { return at < row.fields.size() && is(row.fields[at]); });
+    };
+    const auto named = std::ranges::find_if(given, [&](const std::string& name) {
+      return text::fold(name) == text::fold(names[at]) || name == std::to_string(at + 1);
+    });
+    const bool has_numbers = 2 * count(is_number) >= count(is_filled);
+    if (named != given.end()) {
+      chosen[named - given.begin()] = at;
+    } else if (count(is_filled) == 0 || (at == 0 && names[0].empty() && has_numbers)) {
+      continue;  // The latter is how pandas writes its row numbers.
+    } else if (std::ranges::count_if(names, is_word) == 2 ? is_word(names[at]) : !has_numbers) {
+      words.push_back(at);
+    } else if (has_numbers) {
+      ratings.push_back(at);
     }
   }
-  return reading;
-}
-
-Questions read_questions(const std::string& path, const text::ReadOptions& options, bool rated) {
-  const std::vector<std::string> lines = read_lines(path, options);
-  // The separator that most lines fit. Spaces come last, because they may follow the others.
-  Reading best = read_with('\t', lines, rated);
-  for (const char separator : {';', ',', ' '}) {
-    if (Reading other = read_with(separator, lines, rated);
-        other.questions.words.size() > best.questions.words.size()) {
-      best = std::move(other);
-    }
-  }
-  if (best.first_bad_line) {
-    throw std::runtime_error(
-        path + ": a line must hold " + (rated ? "two words and a number such as 7.5" : "four words") +
-        ", separated by spaces, tabs, commas or semicolons, but line " +
-        std::to_string(*best.first_bad_line + 1) + " is \"" + lines[*best.first_bad_line].substr(0, 200) +
-        "\"." + (rated ? " A header must have names such as word1, word2 and score." : ""));
-  }
-  if (best.questions.words.empty()) {
-    throw std::runtime_error(path + " is empty: it holds no questions.");
-  }
-  if (!best.note.empty()) {
-    std::fprintf(stderr, "note: %s: the ratings are those of the column \"%s\".\n", path.c_str(),
-                 best.note.c_str());
-  }
-  best.questions.path = path;
-  return std::move(best.questions);
+  chosen = given.empty() ? ratings : chosen;
+  chosen.insert(chosen.begin(), words.begin(), given.size() < 3 ? words.end() : words.begin());
+  return given.size() == 3 || words.size() == 2 ? chosen : std::vector<std::size_t>();
 }
 
 }  // namespace
 
 Questions read_analogies(const std::string& path, const text::ReadOptions& options) {
-  return read_questions(path, options, /*rated=*/false);
+  Questions questions{.path = path};
+  for (Row& row : read_rows(path, options, 4)) {
+    std::erase(row.fields, "");
+    row.expect(row.fields.size() == 4, "must hold four words, or start with : or #");
+    questions.words.push_back(row.fields);
+  }
+  return questions;
 }
 
-Questions read_pairs(const std::string& path, const text::ReadOptions& options) {
-  return read_questions(path, options, /*rated=*/true);
+Questions read_pairs(const std::string& path, const text::ReadOptions& options, const Fields& columns) {
+  const std::vector<Row> rows = read_rows(path, options, 3);
+  const auto is_full = [](const Row& row) { return std::ranges::count_if(row.fields, is_filled) >= 3; };
+  const auto rated = std::ranges::find_if(
+      rows, [&](const Row& row) { return is_full(row) && std::ranges::any_of(row.fields, is_number); });
+  rows[0].expect(rated != rows.end());
+  // The header is the first line that is as wide as that pair, or else the line above it.
+  const auto top = std::find_if(rows.begin(), rated, [&](const Row& row) {
+    return is_full(row) && (row.fields.size() == rated->fields.size() || &row + 1 == &*rated);
+  });
+  const std::span pairs(top == rated ? rows.begin() : top + 1, rows.end());
+  const Fields names = top != rated ? top->fields
+                       : top->fields.size() == 3 && is_number(top->fields[2])
+                           ? Fields{"word", "word", "rating"}
+                           : Fields(top->fields.size(), "rating");
+  const std::vector<std::size_t> places = find_columns(pairs, names, columns);
+  top->expect(places.size() == 3 && std::ranges::max(places) < names.size(),
+              "does not show which columns hold the two words and the rating. Give --columns RATING or "
+              "--columns WORD WORD RATING, by name or by number from 1");
+  if (const std::string name = text::fold(names[places[2]]); top != rated) {
+    // A pair whose rating is missing or mistyped is no header.
+    top->expect(name.find_first_of("0123456789+-.?#") != 0 &&
+                std::ranges::count(Fields{"na", "n/a", "nan", "inf", "null", "none"}, name) == 0);
+    std::cerr << "note: " << top->place << " is the header. The pairs follow it, rated by \""
+              << names[places[2]] << "\".\n";
+  }
+  Questions questions{.path = path};
+  for (const Row& row : pairs) {
+    const Fields& fields = row.fields;
+    row.expect(std::ranges::max(places) < fields.size() && fields.size() <= names.size() &&
+               is_filled(fields[places[0]]) && is_filled(fields[places[1]]) && is_number(fields[places[2]]));
+    questions.words.push_back({fields[places[0]], fields[places[1]]});
+    questions.ratings.push_back(as_number(fields[places[2]]));
+  }
+  return questions;
 }
 
 }  // namespace word2vec

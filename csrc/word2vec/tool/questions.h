@@ -18,8 +18,9 @@ struct Questions {
 /// Lines of four words: a is to b as c is to d. Throws std::runtime_error on any other line.
 Questions read_analogies(const std::string& path, const sampled::text::ReadOptions& options);
 
-/// Lines of two words and a rating, or a table whose header names those columns, perhaps under a title.
-/// Throws std::runtime_error on any other line.
-Questions read_pairs(const std::string& path, const sampled::text::ReadOptions& options);
+/// A table with two columns of words and one of numbers, perhaps under a header and a title. `columns` may
+/// name the ratings' column, or the words' and then the ratings'. Throws std::runtime_error if it is unclear.
+Questions read_pairs(const std::string& path, const sampled::text::ReadOptions& options,
+                     const std::vector<std::string>& columns);
 
 }  // namespace word2vec
