@@ -172,7 +172,10 @@ def test_as_many_tokens_are_kept_as_in_gensim(sample):
     sentences = (np.random.default_rng(0).zipf(1.5, (200, 200)) % 999).tolist()
     theirs = models.Word2Vec(**QUICK | {"sample": sample})
     theirs.build_vocab(sentences)
-    kept, _ = theirs.train(sentences, total_examples=200, epochs=1)
+    kept, read = theirs.train(sentences, total_examples=200, epochs=1)
+    ours = word2vec.Word2Vec(**QUICK | {"sample": sample})
+    ours.build_vocab(sentences)
+    assert ours.train(sentences, epochs=2) == (pytest.approx(2 * kept, rel=0.02), 2 * read)
     assert count_predictions(sentences, sample=sample, sg=0)[0] == pytest.approx(kept, rel=0.02)
 
 
@@ -220,4 +223,61 @@ def test_what_has_no_effect_is_warned_of():
     with pytest.warns(match="batch_words has no effect"):
         model = word2vec.train([["a", "b"]], batch_words=50, **QUICK)
     with pytest.warns(match="nothing was trained"):
-        model.train([["other", "words"]])
+        assert model.train([["other", "words"]], epochs=1) == (0, 2)
+
+
+def test_training_that_would_leave_the_vectors_random_is_refused():
+    model, sentences = word2vec.Word2Vec(**QUICK), (["a", "b"] for _ in range(9))
+    model.build_vocab(sentences)
+    with pytest.raises(ValueError, match="generator"):
+        model.train(sentences, total_examples=9, epochs=1)
+    with pytest.raises(RuntimeError, match="no sentence has two tokens of the vocabulary"):
+        model.train([["a", "B"], ["b"]])
+
+
+@pytest.mark.parametrize("name", ["vectors_lockf", "syn1neg", "cum_table", "hs", "max_vocab_size"])
+def test_an_attribute_that_only_gensim_reads_is_refused_by_name(name):
+    model = word2vec.train([["a", "b"]], **QUICK)
+    for owner in (model, model.wv):
+        with pytest.raises((AttributeError, ValueError), match=name):
+            setattr(owner, name, 1)
+    model.hs, model.wv.norms, model.author = 0, None, "me"
+    model.train([["a", "b"]])
+    assert model.author == "me"
+
+
+def test_what_gensim_would_do_otherwise_is_refused(pair, tmp_path):
+    with pytest.raises(AttributeError, match=r"wv\.save is not supported"):
+        pair[0].wv.save(tmp_path / "vectors")
+    with pytest.raises(ValueError, match="Give them to train"):
+        word2vec.Word2Vec(callbacks=[print])
+
+
+def test_a_callback_may_reset_the_loss_and_replace_the_vectors():
+    def reset(model):
+        model.running_training_loss, model.wv.vectors = 0, np.ones((2, 16))
+
+    model = word2vec.train([["a", "b"]], callbacks=[reset], **QUICK)
+    assert model.get_latest_training_loss() == 0
+    assert model.vectors.eq(1).all()
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize(
+    "options",
+    [{"encoding": "cp1250"}, {"unicode_errors": "ignore"}, {"encoding": "utf-8", "unicode_errors": "replace"}],
+)
+def test_words_are_decoded_as_gensim_decodes_them(tmp_path, binary, options):
+    numbers = np.float32([1, 2]).tobytes() if binary else b"1 2"
+    (tmp_path / "vectors").write_bytes(b"2 2\nma\xb3y %b\ncaf\xc3\xa9 %b\n" % (numbers, numbers))
+    theirs = models.KeyedVectors.load_word2vec_format(tmp_path / "vectors", binary=binary, **options)
+    assert word2vec.load_word2vec_format(tmp_path / "vectors", **options).words == theirs.index_to_key
+    with pytest.raises(UnicodeDecodeError):
+        word2vec.load_word2vec_format(tmp_path / "vectors", unicode_errors="strict")
+
+
+def test_words_that_decode_alike_keep_the_first_vector(tmp_path):
+    (tmp_path / "vectors").write_bytes(b"7 1\ncaf\xc3 2\ncaf 3\nb 4\n")
+    with pytest.warns(match="left out: 1"):
+        loaded = word2vec.load_word2vec_format(tmp_path / "vectors", unicode_errors="ignore", no_header=True)
+    assert (loaded.words, loaded.vectors.tolist()) == (["7", "caf", "b"], [[1], [2], [4]])

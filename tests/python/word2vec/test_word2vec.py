@@ -70,7 +70,7 @@ def test_the_vocabulary_has_exact_counts_in_falling_order(folder):
 
 def test_one_thread_repeats_a_run_from_any_form_of_the_text_and_the_flags(folder):
     expected = (folder / "vectors.txt").read_bytes()
-    lines = (folder / "text").read_text(encoding="utf-8").upper().splitlines()
+    lines = (folder / "text").read_text(encoding="utf-8").splitlines()
     (folder / "first.gz").write_bytes(gzip.compress("\r\n".join(lines[:99]).encode("utf-16")))
     original_flags = ["-size", "20", "-sample", "0", "-threads", "1", "-cbow", "0", "-binary", "0", "-output", "out"]
     original_flags += ["-hs", "0", "-debug", "2"]
@@ -135,11 +135,15 @@ def test_a_name_in_gz_is_gzipped_and_loads_from_a_pipe(folder):
 @pytest.mark.parametrize(
     ("content", "note"),
     [
-        (b"7 1 0\nb_c 0.5 -2\n", "no header"),
+        (b"7 1 0\nb_c 0.5 -2\n", ""),
+        ("2 2\r\n7 +1 0\r\nb_c 0.5 -2".encode("utf-16"), ""),
         (b"\xef\xbb\xbf2 2\r\n7\t1.0\t1e-60 \r\n\r\nb_c  5e-1 -2", ""),
         (b"2 2\r7 1 0\rb_c 0.5 -2\r", ""),
         (b"2 2\n7 1 0\nb c 0.5 -2\n", 'underscores: 1, such as "b c"'),
-        (b"3 2\n7 1 0\n7 3 3\nb_c 0.5 -2\n", 'first vector: 1, such as "7"'),
+        (b"3 2\n7 1 0\n7 3 3\nb_c 0.5 -2\n", 'left out: 1, such as "7"'),
+        (b"3 2\n7 1 0\n  3 3\nb_c 0.5 -2\n", "left out: 1"),
+        (b"3 2\n 3 3\n7 1 0\nb_c 0.5 -2\n", "left out: 1"),
+        (b"3 2\n7 %b\n  %b\nb_c %b\n" % tuple(np.float32([[1, 0], [3, 3], [0.5, -2]])), "left out: 1"),
         (b"2 2\n7 " + np.float32([1, 0]).tobytes() + b"b_c " + np.float32([0.5, -2]).tobytes(), ""),
     ],
 )
@@ -153,7 +157,58 @@ def test_vectors_load_as_they_are_published(tmp_path, content, note):
 @pytest.mark.parametrize("row", ["b 1", "b 1 2 3", "b 1 nan", "b 1 1e60"])
 def test_a_row_of_other_numbers_is_refused(tmp_path, row):
     (tmp_path / "in").write_text(f"a 1 2\n{row}\nc 3 4\n")
-    assert "damaged after 1 words" in run(tmp_path, "--load", "in", succeeds=False).stderr
+    assert "damaged after 1 words, at line 2" in run(tmp_path, "--load", "in", succeeds=False).stderr
+
+
+@pytest.mark.parametrize("numbers", ["0,5 1,5", "0.5;1.5", "n/a n/a", "1.5 nan", "\u22121 0.5", "0,5 1,5 "])
+def test_text_that_is_as_long_as_floats_is_not_taken_for_them(tmp_path, numbers):
+    (tmp_path / "in").write_text(f"2 2\ncat {numbers}\ndog {numbers}\n", encoding="utf-8")
+    assert "at line 2" in run(tmp_path, "--load", "in", succeeds=False).stderr
+
+
+def test_floats_that_look_like_text_are_read_as_floats(tmp_path):
+    assert np.float32(0.7).tobytes() == b"333?"
+    (tmp_path / "in").write_bytes(b"1 2\ncat 333?333?\n")
+    assert run(tmp_path, "--load", "in", "--output", "/dev/stdout").stdout == "1 2\ncat 0.7 0.7\n"
+
+
+def test_words_in_another_encoding_keep_their_bytes_unless_it_is_named(tmp_path):
+    (tmp_path / "in").write_text("1 2\nmały 1 0\n", encoding="cp1250")
+    assert "--encoding" in run(tmp_path, "--load", "in", "--output", "out").stderr
+    assert (tmp_path / "out").read_bytes() == (tmp_path / "in").read_bytes()
+    for name in ("in", "out"):
+        run(tmp_path, "--load", name, "--output", "out", "--encoding", "windows-1250")
+        assert (tmp_path / "out").read_text(encoding="utf-8") == "1 2\nmały 1 0\n"
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [(["new york", "new_york"], 'cannot hold "new york"'), (["a", "a"], "would lose"), (["a", " "], "would lose")],
+)
+def test_converting_in_place_loses_no_row(tmp_path, words, message):
+    content = "2 2\n{} 1 0\n{} 0 1\n".format(*words)
+    (tmp_path / "in").write_text(content)
+    (tmp_path / "link").symlink_to("in")
+    assert message in run(tmp_path, "--load", "in", "--output", "link", succeeds=False).stderr
+    assert (tmp_path / "in").read_text() == content
+
+
+@pytest.mark.parametrize("name", ["/dev/stdout", "/dev/fd/1"])
+@pytest.mark.parametrize("mode", ["a", "w"])
+def test_the_standard_output_is_written_where_the_shell_left_it(tmp_path, name, mode):
+    (tmp_path / "in").write_text("a 1 0\nb 0 1\n")
+    with open(tmp_path / "log", mode) as log:
+        print("old", file=log, flush=True)
+        subprocess.run([TOOL, "--load", tmp_path / "in", "--output", name, "--neighbours", "a"], stdout=log, check=True)
+    assert (tmp_path / "log").read_text() == "old\n2 2\na 1 0\nb 0 1\na: b 0.00\n"
+
+
+@pytest.mark.parametrize("flags", [["--neighbours", "tea1"], ["--output", "/dev/stdout"], ["--help"]])
+def test_a_full_standard_output_is_a_failure(folder, flags):
+    with open("/dev/full", "w") as full:
+        result = subprocess.run([TOOL, "--load", folder / "vectors.txt", *flags], stdout=full, stderr=subprocess.PIPE)
+    assert result.returncode == 1
+    assert b"No space left" in result.stderr
 
 
 @pytest.mark.parametrize(
@@ -163,7 +218,8 @@ def test_a_row_of_other_numbers_is_refused(tmp_path, row):
         '"a", "b", "8,5"\n"a", "c", 2\n,,\nb, c, 1.25,\n',
         "sep=;\nx;y;z\na;b;8,5\na;c;2\nb;c;1,25\n",
         "Ratings, by 30 people\n\nword1,word2,score\na,b,8.5\na,c,2\nb,c,1.25\n",
-        "word1\tword2\tPOS\tSimLex999\tSD(SimLex)\na\tb\tN\t8.5\t0\na\tc\t\t2\t1\nb\tc\tV\t1.25\t2\n",
+        "POS\tword1\tword2\tSimLex999\nN\ta\tb\t8.5\n\ta\tc\t2\nV\tb\tc\t1.25\n",
+        ",a,b,8.5\n,a,c,2\n,b,c,1.25\n",
         ",score,word_a,word_b\n0,8.5,a,b\n1,2,a,c\n2,1.25,b,c\n",
         "similarity first second\r8.5 a\tb\r2 a c\r1.25 b c",
     ],
@@ -174,16 +230,45 @@ def test_pairs_may_be_any_table(tmp_path, pairs):
     assert "correlation 1.0000 on 3 of 3" in run(tmp_path, "--load", "vectors", "--pairs", "pairs").stdout
 
 
+@pytest.mark.parametrize(
+    ("header", "row", "columns"),
+    [
+        ("word1,word2,score_sd,score", "{a},{b},-{rating},{rating}", ["Score"]),
+        ("", "{a} {b} -{rating} {rating}", ["4"]),
+        ("kind;left;right;mean", "c;{a};{b};{rating}", ["left", "3", "mean"]),
+        ("mean,item1,item2", "{rating},{a},{b}", ["item1", "item2", "mean"]),
+    ],
+)
+def test_pairs_whose_columns_are_unclear_need_them_named(tmp_path, header, row, columns):
+    one, two, three = "123" if "item" in header else "abc"
+    (tmp_path / "vectors").write_text(f"{one} 1 0\n{two} 1 1\n{three} 0 -1\n")
+    rows = [row.format(a=a, b=b, rating=r) for a, b, r in [(one, two, 8.5), (one, three, 2), (two, three, 1)]]
+    (tmp_path / "pairs").write_text("\n".join([header, *rows]))
+    flags = ["--load", "vectors", "--pairs", "pairs"]
+    for wrong in ([], ["--columns", "absent"], ["--columns", "1", "1", "2"]):
+        assert "--columns RATING" in run(tmp_path, *flags, *wrong, succeeds=False).stderr
+    assert "correlation 1.0000 on 3 of 3" in run(tmp_path, *flags, "--columns", *columns).stdout
+
+
 def test_pairs_may_hold_hashtags_and_phrases(tmp_path):
     (tmp_path / "vectors").write_text("#a 1 0\n#b 1 1\nc 0 -1\nice 1 2\ncream 2 1\n")
     (tmp_path / "pairs").write_text("# a note 1\n#a\t#b\t8.5\n#a\tc\t2\n#remark\nice cream\tc\t9\n#b\tc\t1\n")
     assert "correlation 1.0000 on 3 of 4" in run(tmp_path, "--load", "vectors", "--pairs", "pairs").stdout
 
 
-@pytest.mark.parametrize("row", ["cat\tdog\tn/a", "cat\tdog\thigh", "cat\tdog\t", "#cat\t#dog\t7..5", "a\tb\tn/a"])
+@pytest.mark.parametrize("row", ["cat\tdog\tn/a", "cat\tdog\t", "#cat\t#dog\t7..5", "a\tb\tn/a"])
 def test_a_first_pair_with_a_bad_rating_is_no_header(tmp_path, row):
     (tmp_path / "pairs").write_text(f"# note\r\n{row}\r\na\tc\t2\r\nb\tc\t1\r\n")
     assert "line 2 is" in run(tmp_path, "--load", "vectors", "--pairs", "pairs", succeeds=False).stderr
+
+
+@pytest.mark.parametrize("row", ["b,c,1,25", "b,c,high", "b,,1", "b,c"])
+@pytest.mark.parametrize("line", [2, 4])
+def test_a_line_under_the_header_that_is_no_pair_is_refused(tmp_path, row, line):
+    lines = ["x,y,z", "a,b,8", "a,c,2"]
+    lines.insert(line - 1, row)
+    (tmp_path / "pairs").write_text("\n".join(lines))
+    assert f"line {line} is" in run(tmp_path, "--load", "vectors", "--pairs", "pairs", succeeds=False).stderr
 
 
 def test_baskets_split_at_commas_on_request(tmp_path):
@@ -191,8 +276,10 @@ def test_baskets_split_at_commas_on_request(tmp_path):
     flags = ["--train", "text", "--min-count", "1", "--sample", "0", "--save-vocab", "vocab"]
     assert "--tokenize" not in run(tmp_path, *flags, "--tokenize", "commas").stderr
     assert (tmp_path / "vocab").read_text() == "12 3\n345 2\n91 2\n678 1\nwhole_milk_1_l 1\n"
-    (tmp_path / "text").write_text("12,345,678,91\n91,12\n")
+    (tmp_path / "text").write_text("12,345,678 91,12\n")
     assert "--tokenize commas" in run(tmp_path, *flags, succeeds=False).stderr
+    run(tmp_path, *flags, "--tokenize", "whitespace")
+    assert (tmp_path / "vocab").read_text() == "12,345,678 1\n91,12 1\n"
 
 
 def test_scores_ignore_case_as_gensim_does(tmp_path):
@@ -211,9 +298,18 @@ def test_scores_ignore_case_as_gensim_does(tmp_path):
     assert f"correlation {model.evaluate_word_pairs(tmp_path / 'pairs')[1][0]:.4f} on 11" in stdout
 
 
-def test_the_original_flags_get_a_note_on_how_the_text_is_split(folder):
-    assert "--tokenize whitespace" in run(folder, "-train", "text", "-iter", "1").stderr
-    assert "--tokenize" not in run(folder, "-train", "text", "-iter", "1", "--tokenize", "words").stderr
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("-train text", "C# C++ SKU-12 SKU-13"),
+        ("-train=text", "C# C++ SKU-12 SKU-13"),
+        ("-train text -tokenize words", "c sku 12 13"),
+    ],
+)
+def test_the_original_flags_give_the_originals_words(tmp_path, flags, words):
+    (tmp_path / "text").write_text("C++ C# SKU-12 SKU-13\n" * 5)
+    run(tmp_path, *flags.split(), "-sample", "0", "-save-vocab", "vocab")
+    assert (tmp_path / "vocab").read_text().split()[::2] == words.split()
 
 
 def test_without_arguments_it_learns_from_the_bundled_text(tmp_path):
@@ -243,6 +339,7 @@ def test_without_arguments_it_learns_from_the_bundled_text(tmp_path):
         ("--train text --size 5 --size 6", "given twice"),
         ("--train text --sise 5", "--sise is not an option"),
         ("--load vectors.txt --window 3", "cannot go with --load"),
+        ("--train text --columns score", "--columns goes with --pairs"),
         ("--load text", "not a word2vec file"),
     ],
 )
@@ -270,10 +367,8 @@ def test_a_write_that_runs_out_of_room_leaves_the_old_file(folder, tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
 
     (tmp_path / "out").write_text("old")
-    # Python ignores SIGXFSZ, and so does a child without restore_signals: it gets an error, as on a full disk.
-    options = {"preexec_fn": limit_files, "restore_signals": False, "succeeds": False}
-    result = run(tmp_path, "--load", folder / "vectors.txt", "--output", "out", **options)
-    assert "out cannot be written" in result.stderr
+    flags = ["--load", folder / "vectors.txt", "--output", "out"]
+    assert "out cannot be written" in run(tmp_path, *flags, preexec_fn=limit_files, succeeds=False).stderr
     assert os.listdir(tmp_path) == ["out"]
     assert (tmp_path / "out").read_text() == "old"
 

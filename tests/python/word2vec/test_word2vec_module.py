@@ -151,6 +151,8 @@ def test_it_shows_progress_and_stops_on_ctrl_c(sentences, monkeypatch, request):
         (None, {"hs": 1}, "hs=1 is not supported"),
         (None, {"cbow_mean": 0}, "cbow_mean=0 is not supported"),
         (None, {"size": 50}, "no option 'size'"),
+        (None, {"min_alpha": 0.5}, "cannot fall"),
+        (None, {"callbacks": [lambda model: setattr(model, "alpha", 0.01)]}, "cannot change alpha"),
         (None, {"callbacks": [3]}, "a callback must be"),
         (None, {"alpha": 100, "sg": 1}, "diverged"),
     ],
@@ -160,11 +162,23 @@ def test_bad_input_names_its_cause(sentences, given, options, message):
         word2vec.train(sentences if given is None else given, **QUICK | options)
 
 
-@pytest.mark.parametrize("words", [["new york", "b"], ["", "b"], [1, "1"], ["a", "b", "without_a_vector"]])
-def test_a_save_that_fails_leaves_the_old_file(words, tmp_path):
+@pytest.mark.parametrize(
+    ("words", "value"),
+    [
+        (["new york", "b"], 1),
+        (["", "b"], 1),
+        ([1, "1"], 1),
+        (["a", "b", "c"], 1),
+        ("ab", torch.nan),
+        ("ab", 1e300),
+        ([], 1),
+    ],
+)
+def test_a_save_that_fails_leaves_the_old_file(words, value, tmp_path):
     (tmp_path / "out").write_text("old")
+    vectors = torch.full((min(len(words), 2), 3), value, dtype=torch.float64)
     with pytest.raises(ValueError):
-        word2vec.WordVectors(words, torch.ones(2), torch.ones(2, 3)).save_word2vec_format(tmp_path / "out")
+        word2vec.WordVectors(words, torch.ones(2), vectors).save_word2vec_format(tmp_path / "out")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("out", "old")]
 
 
@@ -182,10 +196,10 @@ def test_a_path_that_is_no_text_names_its_cause(tmp_path):
     with pytest.raises(FileNotFoundError, match="none cannot be read"):
         word2vec.train(tmp_path / "none")
     (tmp_path / "text").write_bytes(b"plain\n" * 60_000 + b"caf\xe9")
-    with pytest.raises(RuntimeError, match="not UTF-8 text at line 60001"):
+    with pytest.raises(RuntimeError, match=r"not UTF-8 text at line 60001\. Open it with its encoding"):
         word2vec.train(tmp_path / "text")
     (tmp_path / "text").write_text("12,345,678\n91,12\n")
-    with pytest.warns(match="csv.reader"), pytest.raises(ValueError, match="no token occurs"):
+    with pytest.raises(ValueError, match=r"csv\.reader"):
         word2vec.train(tmp_path / "text")
 
 
@@ -214,8 +228,52 @@ def test_other_files_do_not_load_as_a_model(model, tmp_path):
         word2vec.train([[frozenset("a"), "b"]] * 9, **QUICK).save(tmp_path / "other")
 
 
-def test_a_run_that_diverges_leaves_the_model_as_it_was(sentences):
-    model = word2vec.train(sentences, sg=1, **QUICK)
+def test_a_model_with_zeros_in_it_is_refused_by_its_checksum(sentences, tmp_path):
+    word2vec.train(sentences, **QUICK | {"vector_size": 100, "epochs": 1}).save(tmp_path / "model")
+    whole = (tmp_path / "model").read_bytes()
+    for start in range(0, len(whole) - 99, 4096):
+        (tmp_path / "model").write_bytes((whole[:start] + bytes(4096) + whole[start + 4096 :])[: len(whole)])
+        with pytest.raises(ValueError, match="is damaged"):
+            word2vec.Word2Vec.load(tmp_path / "model")
+
+
+def test_a_model_that_was_saved_without_checksums_loads(model, tmp_path, request):
+    request.addfinalizer(lambda: torch.serialization.set_crc32_options(True))
+    torch.serialization.set_crc32_options(False)
+    model.save(tmp_path / "model")
+    assert torch.equal(word2vec.Word2Vec.load(tmp_path / "model").vectors, model.vectors)
+
+
+def test_a_lack_of_memory_is_not_called_damage(model, tmp_path, monkeypatch):
+    model.save(tmp_path / "model")
+    monkeypatch.setattr(torch, "load", lambda *args, **kwargs: torch.empty(2**60, dtype=torch.uint8))
+    with pytest.raises(RuntimeError, match="allocate"):
+        word2vec.Word2Vec.load(tmp_path / "model")
+
+
+@pytest.mark.parametrize("sg", [0, 1])
+@pytest.mark.parametrize("size", [1, 20, 32])
+def test_one_more_sentence_trains_in_place_as_a_copy_would(size, sg):
+    model = word2vec.train([list(range(999))], **QUICK | {"min_count": 1, "vector_size": size, "sg": sg})
+    other, before = pickle.loads(pickle.dumps(model)), model.vectors.clone()
+    places = [model.vectors.data_ptr(), model._output.data_ptr()]
+
+    def check(model):
+        assert [model.vectors.data_ptr(), model._output.data_ptr()] == places
+
+    assert model.train([[3, 4, 5]], callbacks=[check]) == (15, 15)
+    check(model)
+    assert (model.vectors != before).any(1).nonzero().flatten().tolist() == sorted(map(model.words.index, [3, 4, 5]))
+    other._train(other._read([[3, 4, 5]], None), other._settings(), [], can_undo=False)  # In padded copies.
+    torch.testing.assert_close([other.vectors, other._output], [model.vectors, model._output])
+    model.train([list(range(999))])
+    assert model.vectors.data_ptr() == places[0]
+
+
+@pytest.mark.parametrize("unused", [0, 200_000])  # So many words that the tables are not copied.
+def test_a_run_that_diverges_leaves_the_model_as_it_was(sentences, unused):
+    model = word2vec.train(sentences, sg=1, **QUICK | {"min_count": 1})
+    model.build_vocab([list(range(unused))], update=True)
     before = model.vectors.clone(), model.predict_output_word("é1"), list(model.losses)
     with pytest.raises(RuntimeError, match="diverged"):
         model.train(sentences, start_alpha=100)
@@ -235,7 +293,7 @@ def test_what_release_0_2_stored_still_loads():
         7: 123,
         "音乐": 67,
     }
-    assert model.wv.most_similar(word="tea", topn=1) == [(7, pytest.approx(0.98705822))]
+    assert model.wv.most_similar("tea", topn=1) == [(7, pytest.approx(0.98705822))]
     for name in ("python.txt", "python.bin.gz", "tool.txt", "tool.bin"):
         loaded = word2vec.load_word2vec_format(folder / name)
         assert loaded.words == list(map(str, model.words))
@@ -252,10 +310,15 @@ def test_what_release_0_3_stored_still_loads_and_trains():
         assert not torch.equal(model.vectors, expected.vectors)
 
 
+def test_a_phrase_and_its_joined_spelling_both_load(tmp_path):
+    (tmp_path / "vectors").write_text("2 2\nnew york 1 0\nnew_york 0 1\n")
+    loaded = word2vec.load_word2vec_format(tmp_path / "vectors")
+    assert loaded[["new york", "new_york"]].tolist() == [[1, 0], [0, 1]]
+
+
 def test_loading_warns_of_what_is_odd_and_keeps_to_a_limit(tmp_path):
     (tmp_path / "glove").write_bytes(b"a 1 2\ncaf\xe9 3 4\nc 5 6\n")
-    with pytest.warns(match="no header"):
-        assert word2vec.load_word2vec_format(tmp_path / "glove", limit=1).vectors.tolist() == [[1, 2]]
-    with pytest.warns(match="not UTF-8"):
+    assert word2vec.load_word2vec_format(tmp_path / "glove", limit=1).vectors.tolist() == [[1, 2]]
+    with pytest.warns(match="not utf-8"):
         word2vec.load_word2vec_format(tmp_path / "glove", no_header=True).save_word2vec_format(tmp_path / "out")
     assert (tmp_path / "out").read_bytes() == b"3 2\n" + (tmp_path / "glove").read_bytes()

@@ -3,12 +3,14 @@
 import heapq
 import math
 import os
-import pickle
 import sys
 import warnings
-from collections.abc import Hashable, Iterable
+import zipfile
+import zlib
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 from torch import Tensor
@@ -35,7 +37,9 @@ _RANGES: dict[str, tuple[float, float]] = {
 }
 # gensim's other options: those that have only its default here, and those that do not change what is learned.
 _FIXED = {"hs": 0, "cbow_mean": 1, "max_vocab_size": None, "trim_rule": None, "sorted_vocab": 1, "null_word": 0}
+_FIXED |= {"keep_raw_vocab": False, "word_count": 0}
 _IDLE = ("batch_words", "comment", "hashfxn", "progress_per", "queue_factor", "report_delay")
+_FORMAT = "word2vec 1"
 _EVENTS = ("on_train_begin", "on_epoch_begin", "on_epoch_end", "on_train_end")
 
 
@@ -48,7 +52,8 @@ class Word2Vec(WordVectors):
     >>> model.predict_output_word(["printer"])[0][0]
     'ink'
 
-    The settings are attributes too, and later calls follow them.
+    The settings are attributes too, and later calls follow them. Setting one of gensim's that has no meaning here,
+    such as ``vectors_lockf``, raises an error.
 
     Args:
         sentences: lists of tokens, such as strings or integers; the rows of an array, a tensor or a DataFrame; or the
@@ -124,15 +129,11 @@ class Word2Vec(WordVectors):
         settings, listeners = self._settings(), _as_listeners(callbacks)
         if sentences is None and corpus_file is None:
             if listeners:
-                warnings.warn(
-                    "word2vec: without sentences, callbacks have no effect. Give them to train.", stacklevel=2
-                )
+                raise ValueError("word2vec: without sentences, callbacks would never be called. Give them to train.")
             return
         text = self._read(sentences, corpus_file)
         self._add_words(text, settings)
-        if self.corpus_count == self.corpus_total_words:
-            raise RuntimeError("word2vec: nothing was trained, because no sentence has two tokens.")
-        self._train(text, settings, listeners, fallback={})
+        self._train(text, settings, listeners, can_undo=False)
 
     def build_vocab(
         self, corpus_iterable: Any = None, corpus_file: Any = None, update: bool = False, **others: Any
@@ -160,18 +161,30 @@ class Word2Vec(WordVectors):
         compute_loss: bool = False,
         callbacks: Iterable[Any] = (),
         **others: Any,
-    ) -> None:
+    ) -> tuple[int, int]:
         """Trains on, with the words that the model has. For new words, call ``build_vocab(update=True)`` first.
 
         ``epochs``, ``start_alpha`` and ``end_alpha`` default to the model's settings. The two totals are not needed.
-        If training diverges, the model is left as it was.
+        ``vectors`` changes in place. If training diverges, the model is left as it was.
+
+        Returns:
+            The tokens that were trained on, and those that were read, each summed over the epochs.
         """
         _check_others(others)
         if not self.words:
             raise RuntimeError("train: the model has no words yet. Call build_vocab first.")
         settings = self._settings(epochs=epochs, alpha=start_alpha, min_alpha=end_alpha)
-        listeners, fallback = _as_listeners(callbacks), dict(vars(self))
-        self._train(self._read(corpus_iterable, corpus_file), settings, listeners, fallback)
+        listeners = _as_listeners(callbacks)
+        return self._train(self._read(corpus_iterable, corpus_file), settings, listeners, can_undo=True)
+
+    @property
+    def running_training_loss(self) -> float:
+        """What :meth:`get_latest_training_loss` returns. A callback may set it to 0."""
+        return self._summed_loss
+
+    @running_training_loss.setter
+    def running_training_loss(self, value: float) -> None:
+        self._summed_loss = value
 
     def get_latest_training_loss(self) -> float:
         """The sum of every loss since the latest training began."""
@@ -193,7 +206,7 @@ class Word2Vec(WordVectors):
         state = {name: plain(value) for name, value in self._settings().items()} | {
             name: vars(self)[name] for name in ("progress", "losses", "corpus_count", "corpus_total_words", "words")
         }
-        state |= {"counts": self.counts, "vectors": self.vectors, "output": self._output, "format": "word2vec 1"}
+        state |= {"counts": self.counts, "vectors": self.vectors, "output": self._output, "format": _FORMAT}
         native.word2vec.replace_file(
             os.fsencode(path), lambda write: torch.save(state, SimpleNamespace(write=write, flush=lambda: None))
         )
@@ -202,14 +215,13 @@ class Word2Vec(WordVectors):
     def load(cls, path: str | os.PathLike[str]) -> "Word2Vec":
         """Reads what :meth:`save` wrote. It runs no code from the file."""
         with open(path, "rb") as file, torch.inference_mode(False):
-            try:
-                state = torch.load(file, map_location="cpu", weights_only=True) if file.peek(2)[:2] == b"PK" else None
-            except (pickle.UnpicklingError, RuntimeError, OSError):
-                state = None
-        if not isinstance(state, dict) or state.pop("format", None) != "word2vec 1":
-            raise ValueError(
-                f"{path} is damaged, or Word2Vec.save did not write it. For vectors, call load_word2vec_format."
-            )
+            if not _is_whole_model(file):
+                raise ValueError(
+                    f"{path} is damaged, or Word2Vec.save did not write it. For vectors, call load_word2vec_format."
+                )
+            file.seek(0)
+            state = torch.load(file, map_location="cpu", weights_only=True)
+        del state["format"]
         model = cls()
         WordVectors.__init__(model, state.pop("words"), state.pop("counts"), state.pop("vectors"))
         vars(model).update(_output=state.pop("output"), **state)
@@ -220,6 +232,11 @@ class Word2Vec(WordVectors):
         settings |= {name: value for name, value in given.items() if value is not None}
         _check_ranges(settings)
         return settings
+
+    def _check_attribute(self, name: str, value: Any) -> None:
+        super()._check_attribute(name, value)
+        if name in _FIXED:
+            _check_others({name: value})
 
     def _show(self, report: str) -> None:
         if self.progress and report:
@@ -255,50 +272,89 @@ class Word2Vec(WordVectors):
         self.corpus_count, self.corpus_total_words = text.corpus.num_lines(), text.corpus.num_words()
         self._show(f"{self.corpus_total_words} tokens, {len(self)} in the vocabulary\n")
 
-    @torch.inference_mode(False)
-    def _start_trainer(self, text: Text, settings: dict[str, Any]) -> Any:
-        """From here on the model's tables are views of the trainer's, so that callbacks see them change."""
-        counts, sample, alpha = self.counts.tolist(), settings["sample"], settings["alpha"]
-        if self.vectors.shape != self._output.shape or len(counts) != len(self._output):
-            raise ValueError(f"train: vectors must keep the shape {list(self._output.shape)}, with a count for each.")
-        # A token is thinned out once it is the square of the golden ratio times as frequent as the share.
-        share = sample * (3 + math.sqrt(5)) / 2 / sum(counts) if sample >= 1 else sample
-        options = native.word2vec.TrainOptions(
-            *(self.vector_size, self.window, bool(self.shrink_windows), self.negative, self.ns_exponent, share),
-            *(alpha, min(alpha, settings["min_alpha"]), settings["epochs"], self.workers or torch.get_num_threads()),
-            *(not self.sg, (int(self.seed) + len(self.losses)) % 2**64),
+    def _train_options(self, settings: dict[str, Any]) -> Any:
+        sample, alpha, min_alpha = settings["sample"], settings["alpha"], settings["min_alpha"]
+        if min_alpha > alpha:
+            raise ValueError(f"train: the rate cannot fall from alpha={alpha} to min_alpha={min_alpha}.")
+        return native.word2vec.TrainOptions(
+            size=self.vector_size,
+            window=settings["window"],
+            shrink_windows=bool(settings["shrink_windows"]),
+            negative=settings["negative"],
+            ns_exponent=settings["ns_exponent"],
+            # A token is thinned out once it is the square of the golden ratio times as frequent as the share.
+            sample=sample * (3 + math.sqrt(5)) / 2 / self.counts.sum().item() if sample >= 1 else sample,
+            alpha=alpha,
+            min_alpha=min_alpha,
+            iter=settings["epochs"],
+            threads=settings["workers"] or torch.get_num_threads(),
+            cbow=not settings["sg"],
+            seed=(int(settings["seed"]) + len(self.losses)) % 2**64,
         )
-        text.corpus.keep([self._rows.get(word, -1) for word in text.words])
-        tables = _as_table(self.vectors, len(counts)), _as_table(self._output, len(counts))
-        terminal = bool(self.progress) and ("ipykernel" in sys.modules or sys.stderr.isatty())
-        trainer = native.word2vec.Trainer(text.corpus, counts, *tables, options, terminal)
-        self.vectors, self._output = (table.tensor() for table in tables)
-        self.losses, self._summed_loss = list(self.losses), 0.0
-        return trainer
 
-    def _train(self, text: Text, settings: dict[str, Any], listeners: list[Any], fallback: dict[str, Any]) -> None:
+    @contextmanager
+    def _trainer(self, text: Text, settings: dict[str, Any], can_undo: bool) -> Iterator[Any]:
+        """Meanwhile the model's tables are the trainer's, so that callbacks see them change."""
+        if self.vectors.shape != self._output.shape or len(self.counts) != len(self._output):
+            raise ValueError(f"train: vectors must keep the shape {list(self._output.shape)}, with a count for each.")
+        options, counts = self._train_options(settings), self.counts.tolist()
+        # Padded rows train faster, which pays for copying them only if the text is long.
+        in_place = can_undo and text.corpus.num_words() * settings["epochs"] < len(self)
+        terminal = bool(self.progress) and ("ipykernel" in sys.modules or sys.stderr.isatty())
+        with torch.inference_mode(False):
+            vectors = self.vectors.detach().to("cpu", torch.float32, copy=self.vectors.is_inference()).contiguous()
+            tables = [native.word2vec.Table(t) if in_place else _as_table(t, len(t)) for t in (vectors, self._output)]
+            trainer = native.word2vec.Trainer(text.corpus, counts, *tables, options, terminal)
+            before = {name: vars(self)[name] for name in ("_output", "losses", "_summed_loss") if can_undo}
+            if in_place:
+                trainer.back_up()
+                self.vectors = vectors
+            else:
+                self.vectors, self._output = (table.tensor() for table in tables)
+        self.losses, self._summed_loss = list(self.losses), 0.0
+        try:
+            yield trainer
+        except native.word2vec.Diverged:
+            trainer.undo()
+            vars(self).update(before, vectors=vectors)
+            raise
+        finally:
+            if self.vectors.shape == vectors.shape:
+                self.vectors = vectors.copy_(self.vectors.detach())  # Does nothing if they are one.
+
+    def _train(self, text: Text, settings: dict[str, Any], listeners: list[Any], can_undo: bool) -> tuple[int, int]:
         def announce(event: str) -> None:
             for listener in listeners:
                 if hasattr(listener, event):
                     getattr(listener, event)(self)
 
+        def announce_while_training(event: str) -> None:
+            vectors, old = self.vectors, self._settings()
+            announce(event)
+            if self.vectors.shape != vectors.shape:
+                raise ValueError(f"train: a callback must leave vectors in the shape {list(vectors.shape)}.")
+            self.vectors = vectors.copy_(self.vectors.detach())
+            if changed := [name for name, value in self._settings().items() if value != old[name]]:
+                raise ValueError(f"train: a callback cannot change {changed[0]}. Call train once for each epoch.")
+
+        for name, value in vars(self).items():  # A pickle may hold what cannot be set.
+            self._check_attribute(name, value)
+        if not text.words:
+            raise ValueError("train: there are no sentences. If build_vocab has used up a generator, make a new one.")
+        text.corpus.keep([self._rows.get(word, -1) for word in text.words])
+        if not self.losses and not text.corpus.has_pair():
+            raise RuntimeError("word2vec: nothing was trained, because no sentence has two tokens of the vocabulary.")
+        old = self._settings()
         announce("on_train_begin")
-        trainer, trained = self._start_trainer(text, settings), False
-        try:
+        settings, trained = settings | {name: new for name, new in self._settings().items() if new != old[name]}, False
+        with self._trainer(text, settings, can_undo) as trainer:
             for _ in range(settings["epochs"]):
-                announce("on_epoch_begin")
-                try:
-                    loss, predictions = trainer.run_epoch(self._show)
-                except RuntimeError:
-                    vars(self).update(fallback)
-                    raise
+                announce_while_training("on_epoch_begin")
+                loss, predictions = trainer.run_epoch(self._show)
                 trained = trained or predictions > 0
                 self._summed_loss += loss
                 self.losses.append(loss / predictions if predictions else math.nan)
-                announce("on_epoch_end")
-        finally:
-            with torch.inference_mode(False):
-                self.vectors = self.vectors.contiguous()
+                announce_while_training("on_epoch_end")
         if not trained:
             warnings.warn(
                 "word2vec: nothing was trained, because no sentence kept two tokens of the vocabulary. For a short "
@@ -306,6 +362,19 @@ class Word2Vec(WordVectors):
                 stacklevel=3,
             )
         announce("on_train_end")
+        return trainer.words_used(), text.corpus.num_words() * settings["epochs"]
+
+
+def _is_whole_model(file: BinaryIO) -> bool:
+    """torch.load reads no checksums. torch.save writes them as 0 if it was told not to compute them."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            first = archive.infolist()[0]
+            if first.CRC == 0:
+                return first.filename.endswith("/data.pkl")
+            return _FORMAT.encode() in archive.read(first) and archive.testzip() is None
+    except (zipfile.BadZipFile, zlib.error, EOFError, IndexError, OSError, RuntimeError, ValueError):
+        return False
 
 
 def _as_table(values: Tensor, rows: int) -> Any:

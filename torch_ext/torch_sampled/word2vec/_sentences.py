@@ -46,7 +46,10 @@ class Text:
 
         lists = [word for word in self.words if isinstance(word, str) and ("," in word or ";" in word)]
         if 2 * len(lists) > len(self.words):
-            self._doubts["most tokens look like lists, such as {}. To split them, pass csv.reader(file)."] = lists[0]
+            doubt = "most tokens look like lists, such as {}. To split them, pass csv.reader(file)."
+            if isinstance(sentences, str | os.PathLike):  # The caller did not choose these tokens.
+                raise ValueError(f"word2vec: {doubt.format(lists[0][:60])} To keep them, pass map(str.split, file).")
+            self._doubts[doubt] = lists[0]
         for doubt, value in self._doubts.items():
             warnings.warn("word2vec: " + doubt.format(f"{value!r:.60}"), stacklevel=4)
 

@@ -2,6 +2,7 @@
 
 import operator
 import os
+import re
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from numbers import Real
@@ -13,6 +14,10 @@ from torch import Tensor
 
 from torch_sampled._extension import native
 from torch_sampled.word2vec._sentences import as_token, plain
+
+# gensim reads these attributes, and nothing here does.
+_UNREAD = {"vectors_lockf", "syn0_lockf", "syn1", "syn1neg", "cum_table", "random", "raw_vocab", "layer1_size"}
+_UNREAD |= {"expandos", "norms", "next_index", "vectors_norm", "vocab", "index2word", "index2entity"}
 
 
 class WordVectors:
@@ -82,8 +87,6 @@ class WordVectors:
         clip_start: int = 0,
         clip_end: int | None = None,
         restrict_vocab: int | None = None,
-        *,
-        word: Hashable = None,
     ) -> Any:
         """The ``topn`` other words that are nearest by cosine, each with its cosine, the nearest first.
 
@@ -95,9 +98,8 @@ class WordVectors:
             clip_start: the first row to search.
             clip_end: the row to stop before.
             restrict_vocab: search only the first so many rows.
-            word: another name for ``positive``.
         """
-        terms = self._terms(positive, 1) + self._terms(word, 1) + self._terms(negative, -1)
+        terms = self._terms(positive, 1) + self._terms(negative, -1)
         if not terms:
             raise ValueError("most_similar: give at least one word or vector.")
         query = F.normalize(torch.stack([vector for _, vector in terms]).sum(0), dim=0)
@@ -109,25 +111,24 @@ class WordVectors:
     def save_word2vec_format(self, path: str | os.PathLike[str], *, binary: bool = False) -> None:
         """Writes word2vec's text or binary format, gzipped if the name ends in ``.gz``.
 
-        A word is written as ``str(word)``. An older file is replaced only when the new one is whole.
+        A word is written as ``str(word)``, which must be one of a kind and have no spaces. The numbers must be finite.
+        An older file is replaced only when the new one is whole.
         """
         if self.vectors.dim() != 2 or len(self.vectors) != len(self):
             raise ValueError(f"there are {len(self)} words, but vectors has the shape {list(self.vectors.shape)}.")
-        names: dict[bytes, None] = {}
-        for word in self.words:
-            name = str(word).encode(errors="surrogateescape")
-            if name.split() != [name] or name in names:
-                raise ValueError(
-                    f"word2vec's formats cannot hold {str(word)!r}: a word must have no spaces, and be neither "
-                    "empty nor written like another. Rename it, or save the whole model."
-                )
-            names[name] = None
+        names = [str(word).encode(errors="surrogateescape") for word in self.words]
         vectors = self.vectors.detach().to("cpu", torch.float32).contiguous()
-        native.word2vec.write_vectors(os.fsencode(path), list(names), vectors, bool(binary))
+        native.word2vec.write_vectors(os.fsencode(path), names, vectors, bool(binary))
 
     @staticmethod
     def load_word2vec_format(
-        path: str | os.PathLike[str], *, binary: bool = False, no_header: bool = False, limit: int | None = None
+        path: str | os.PathLike[str],
+        *,
+        binary: bool = False,
+        encoding: str = "utf-8",
+        unicode_errors: str | None = None,
+        no_header: bool = False,
+        limit: int | None = None,
     ) -> "WordVectors":
         """Reads word2vec's text or binary format, or text without a header as GloVe's, plain or gzipped.
 
@@ -136,17 +137,30 @@ class WordVectors:
         Args:
             path: the file.
             binary: not needed, since the file shows its format.
-            no_header: says that a missing header needs no warning.
+            encoding: of the words.
+            unicode_errors: the ``errors`` of ``bytes.decode``. By default, a word that cannot be decoded keeps its
+                bytes as ``"surrogateescape"`` does, with a warning.
+            no_header: the first line is a word with its vector, even if it holds just two integers.
             limit: read only the first so many words.
         """
         if limit is not None and operator.index(limit) < 1:
             raise ValueError(f"load_word2vec_format: limit must be at least 1, but it is {limit}.")
         with torch.inference_mode(False):
-            names, vectors, notes = native.word2vec.read_vectors(os.fsencode(path), limit or 2**63 - 1)
+            names, vectors, notes = native.word2vec.read_vectors(os.fsencode(path), limit or 2**63 - 1, bool(no_header))
+            notes = [note.decode(errors="replace") for note in notes]
+            if "a".encode(encoding) != b"a":  # Such a file has a byte-order mark, and is decoded already.
+                encoding = "utf-8"
+            words = [name.decode(encoding, unicode_errors or "surrogateescape") for name in names]
+            if unicode_errors is None and re.search("[\udc80-\udcff]", "".join(words)):
+                notes.append(f"{path} has words that are not {encoding}. Pass their encoding, or unicode_errors.")
+            if len(set(words)) < len(words):
+                rows = sorted({word: row for row, word in reversed(list(enumerate(words)))}.values())
+                notes.append(
+                    f"{path} has words that decode as earlier ones, and are left out: {len(words) - len(rows)}."
+                )
+                words, vectors = [words[row] for row in rows], vectors[rows]
         for note in notes:
-            if not (no_header and b"has no header" in note):
-                warnings.warn(note.decode(errors="replace"), stacklevel=2)
-        words = [name.decode(errors="surrogateescape") for name in names]
+            warnings.warn(note, stacklevel=2)
         return WordVectors(words, torch.zeros(len(words), dtype=torch.long, device="cpu"), vectors)
 
     def to_keyed_vectors(self) -> Any:
@@ -212,7 +226,15 @@ class WordVectors:
         found = zip((places + first_row).tolist(), values.tolist(), strict=True)
         return [(self.words[row], value) for row, value in found if row not in left_out][:topn]
 
+    def _check_attribute(self, name: str, value: Any) -> None:
+        if name in _UNREAD and value is not None:
+            raise AttributeError(f"word2vec: gensim's attribute {name!r} is not supported, and would have no effect.")
+
     if not TYPE_CHECKING:
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            self._check_attribute(name, value)
+            super().__setattr__(name, value)
 
         def __getattr__(self, name: str) -> Any:
             raise AttributeError(f"the model has no {name!r}. For gensim's other queries, call to_keyed_vectors().")
@@ -227,10 +249,18 @@ class _InArrays:
         vars(self)["_model"] = model
 
     def __getattr__(self, name: str) -> Any:
+        if name in ("save", "load"):
+            raise AttributeError(
+                f"wv.{name} is not supported. Use {name}_word2vec_format, the whole model's {name}, or for gensim's "
+                "own format, to_keyed_vectors()."
+            )
         return _as_array(getattr(self._model, name))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        setattr(self._model, name, torch.as_tensor(value) if name in ("vectors", "counts") else value)
+        if name in ("vectors", "counts"):  # Training writes to them, which a read-only array does not allow.
+            is_read_only = hasattr(value, "flags") and not value.flags.writeable
+            value = torch.as_tensor(value.copy() if is_read_only else value)
+        setattr(self._model, name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self._model, "wv")
