@@ -6,6 +6,7 @@ The item before it is for validation, and chooses the epoch. Compare settings by
 import argparse
 import copy
 import math
+import re
 import sys
 import time
 from pathlib import Path
@@ -134,8 +135,8 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("file", type=Path, help="a table of interactions, or for each user a line of an id and items")
     parser.add_argument("--user", help="the table's column of users, by name or by number from 1")
     parser.add_argument("--item", help="its column of items")
-    parser.add_argument("--time", help="its column of times, or none if the lines are in order")
-    parser.add_argument("--time-format", help="as in strptime, for dates that are ambiguous")
+    parser.add_argument("--time", help="its column of times, or two as DATE+CLOCK, or none if the lines are in order")
+    parser.add_argument("--time-format", help="as in strptime; or decimal or thousands, for what a mark in a number is")
     parser.add_argument("--model", choices=MODELS, default="sum")
     parser.add_argument(
         "--repeats",
@@ -149,6 +150,8 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--runs", type=int, default=3, help="how many seeds to average (default: 3)")
     parser.add_argument("--encoding", help="of the file (default: UTF-8, or as its byte-order mark says)")
     arguments = parser.parse_args()
+    if re.search(r"(%\w).*\1", arguments.time_format or ""):
+        parser.error(f"--time-format {arguments.time_format} has a code twice. %m is the month, and %M the minute")
     if arguments.epochs is None:
         arguments.epochs = MODELS[arguments.model].epochs
     for name, least in [("epochs", 0), ("runs", 1)]:
@@ -162,10 +165,10 @@ def main() -> None:
     try:
         from histories import read_histories  # It needs pandas.
 
-        columns = arguments.user, arguments.item, arguments.time, arguments.time_format
-        histories, num_items = read_histories(arguments.file, arguments.encoding, *columns)
+        given = {name: getattr(arguments, name) for name in ("encoding", "user", "item", "time", "time_format")}
+        histories, num_items = read_histories(arguments.file, **given)
     except (OSError, ValueError, ImportError) as error:
-        sys.exit(f"error: {error}")
+        sys.exit(f"error: cannot read {arguments.file}: {error}")
 
     # A user with three items has none to spare for validation.
     validation = [history[:-1] for history in histories if len(history) > 3]
