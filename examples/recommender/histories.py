@@ -14,9 +14,8 @@ import pandas as pd
 NAMES = {"user": "(user|customer|visitor|reviewer|session)(id)?|uid"}
 NAMES["item"] = "(sequence)?(item|movie|product|article|track|song|book)(id)?s?|iid|asin|history|sequence"
 NAMES["time"] = "(sequence|event|unix|unixreview)?(time|timestamp|date|datetime)s?|ts|createdat"
-MISSING = r"|NaN|nan|NA|\\N|#([A-Z/0]+[!?])?|(?i:null|none|undefined|#?n/a|<na>)"
+MISSING = r"|NaN|nan|NA|\\N|#([A-Z/0]+[!?])?|\d\.\d+E\+\d+|(?i:null|none|undefined|#?n/a|<na>)"  # 1.2E+11 lost digits.
 LISTED = r"[^\s,;\[\]\"]+"  # An id in a cell that holds several.
-WHOLE = r"^(\d+)\.0$"  # A table with empty cells writes that column's whole numbers with a point.
 TIME = r"(1\d|[7-9])\d{8}(\d{3})*(\.\d+)?|\d+[-/.]\w+[-/.]\d+.*|.*\d:\d\d.*|(\d+ \w+|\w+ \d+,) \d{4}"
 ZONES = {"CET": 1, "CEST": 2, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 # These turn a time into its format, with a slot for each part of the date. Each of the orders then fills the slots.
@@ -25,7 +24,7 @@ CODES |= {r"(%S[.,])\d+": r"\1%f", r"%H(\S+\s?)[ap]m": r"%I\1%p", r"\w+day": "%A
 CODES |= {r"\d+|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*": "%{}"}
 ORDERS = ["Ymd", "dmY", "mdY", "ymd", "dmy", "mdy", "Ybd", "dbY", "bdY", "dby", "bdy", "dBY", "BdY", "mY", "bY", "BY"]
 LIKE_NUMBERS = ["%d%m%Y", "%m%d%Y", "%d%m%y", "%m%d%y", "%m%Y", "%d.%m", "%m.%y", "%d%m%Y%H%M", "%d%m%Y%H%M%S"]
-NUMBERS = {"decimal": (r"-?\d+([.,]\d+)?", ",", "."), "thousands": (r"\d{1,3}([ .,']\d{3})*", r"\D", "")}
+NUMBERS = {"decimal": (r"-?[0-9]+([.,][0-9]+)?", ",", "."), "thousands": (r"[0-9]{1,3}([ .,']\d{3})*", r"\D", "")}
 PADS = ["0", "-1", "<pad>", "<PAD>", "[PAD]", "pad", "PAD"]
 
 
@@ -51,13 +50,14 @@ def split(text: str) -> pd.Series:
     marks = [mark for mark in "\t;,|" if 2 * sum(mark in line for line in head) > len(head)] or [" "]
     mark = max(marks, key=lambda mark: any(named("user", line.split(mark)) for line in head))
     lines = [*(text.replace("\t", " ") if mark == " " else text).split("\n"), ""]
+    usual, has_id = mode([line.count(mark) for line in head] or [0]), re.compile(rf"\w*\d[{mark}]").match
     csv.field_size_limit(sys.maxsize)
     for quoting in (csv.QUOTE_MINIMAL, csv.QUOTE_NONE):
         reader = csv.reader((line + "\n" for line in lines), delimiter=mark, skipinitialspace=True, quoting=quoting)
         rows = {reader.line_num: tuple(row) for row in reader}  # noqa: B035 (the key moves with the reader)
         # A quote that is never closed, or takes whole rows into its cell, is only part of a title, as in 12" Mix.
-        inside = [line.count(mark) for before, line in enumerate(lines) if before and before not in rows and line]
-        if len(lines) - 1 in rows and 2 * inside.count(mode([line.count(mark) for line in head] or [0])) <= len(inside):
+        inside = [line for before, line in enumerate(lines) if before and before not in rows and line]
+        if len(lines) - 1 in rows and 2 * sum(x.count(mark) == usual or bool(has_id(x)) for x in inside) <= len(inside):
             break
     return pd.Series({number: row for number, row in rows.items() if "".join(row).strip()}, dtype=object)
 
@@ -76,8 +76,9 @@ def split_header(rows: pd.Series, names: set[str]) -> tuple[list[str], pd.Series
 
 
 def read_table(rows: pd.Series, header: list[str], given: dict[str, str]) -> pd.DataFrame:
-    """A line is one interaction, or holds a user's items as a list."""
+    """A line is an interaction, or has a list of items. A "date" or "time" beside another may be half of the time."""
     free, log = dict(enumerate(header or rows.iloc[0])), pd.DataFrame()
+    timelike = {i: cell for i, cell in enumerate(rows.iloc[0]) if re.fullmatch(TIME, cell)}
     width, columns = len(free), ", ".join(f"{i + 1} ({name:.30})" for i, name in free.items())
     refuse(rows[[any(row[width:]) for row in rows]], f"has more than {width} cells. Quote any that hold the separator.")
     for role in sorted(NAMES, key=lambda role: role not in given):
@@ -85,19 +86,18 @@ def read_table(rows: pd.Series, header: list[str], given: dict[str, str]) -> pd.
         if role in given:
             found = [i for part in parts for i in free if part in (str(i + 1), header and header[i])]
         elif not header:
-            found = [i for i in free if re.fullmatch(TIME, free[i])] if role == "time" else [*free][:1]
+            found = [i for i in free if i in timelike] if role == "time" else [*free][:1]
         elif (found := [i for i in named(role, header) if i in free]) and free[found[0]].lower() in ("date", "time"):
-            found = [i for i in free if re.search("date|time|day|hour", free[i].lower())]  # It may be half the time.
+            found = [i for i in free if re.search(r"(?i)date|time|day|hour|\d[-/.:]", free[i] + timelike.get(i, ""))]
         if role == "time" and (parts == ["none"] or (header and not (found or parts[0]) and log["user"].is_unique)):
             continue
-        if len(found) != len(parts):
+        if not len(found) == len({*found}) == len(parts):
             hint = " Join two with +. If the lines are in order, give --time none." if role == "time" else ""
             raise ValueError(f"it is not clear which column is the {role}. Give --{role} one of {columns}.{hint}")
         cells = [pd.Series([row[i] if i < len(row) else "" for row in rows], rows.index).str.strip() for i in found]
-        log[role] = cells[0] + " " + cells[1] if cells[1:] else cells[0]
+        log[role] = reduce(lambda date, clock: date + " " + clock, cells)
         note(f"Reading the {role} from column " + " and ".join(f"{i + 1} ({free.pop(i):.30})" for i in found))
         refuse(log[role][log[role].str.fullmatch(MISSING)], f"has no {role}, but {{}}. Fill it in, or remove the line.")
-    refuse(rows[log["user"].str.lower().isin([name.lower() for name in header])], "is another header: {}")
     if not log["user"].is_unique:
         return log
     lists = {role: log[role].str.findall(LISTED) for role in log if role != "user"}
@@ -122,9 +122,8 @@ def read_log(rows: pd.Series, header: list[str], given: dict[str, str]) -> pd.Da
     if recbole or not any(any(row[2:]) for row in head):  # Items share a cell.
         rows = rows.map(lambda row: (row[0], *re.findall(LISTED, " ".join(row[1:]))))
     log = pd.DataFrame({"user": users, "item": rows.str[1:]}).explode("item").fillna("").astype(str)
-    if not users.is_unique:  # RecBole may give a line to each beginning of a history.
-        log = log.assign(place=log.groupby(level=0).cumcount()).drop_duplicates()
-        refuse(log["user"][log.duplicated(["user", "place"])], "puts {} on two lines. If it is a table, give --user.")
+    log = log.assign(place=log.groupby(level=0).cumcount()).drop_duplicates()  # RecBole repeats a history's start.
+    refuse(log["user"][log.duplicated(["user", "place"])], "puts {} on two lines. If it is a table, give --user.")
     return log.assign(item=log["item"].str.strip())
 
 
@@ -139,12 +138,12 @@ def parse(times: pd.Series, spelling: str) -> pd.Series:
 def order_of(times: pd.Series, given: str | None) -> pd.Series:
     """Each time's rank. One format reads the whole column, and all those that can must agree on the order."""
     times = times.str.rjust(8, "0") if times.str.fullmatch(r"\d{7,8}").all() else times  # 1032023 has lost a zero.
-    if not given and re.search(zone := rf"\b({'|'.join(ZONES)})\b", times.iloc[0]):
-        times = times.str.replace(zone, lambda name: f"{ZONES[name[0]]:+03}00", regex=True)
+    if not given and re.search("[a-z]{2}|[ESD]T", times.iloc[0]):  # No format reads 1st, Sept, or the names of zones.
+        times = times.str.replace(r"(\d)(?:st|nd|rd|th)\b|(Sep)t\b| \(.*\)$", r"\1\2", regex=True)
+        times = times.str.replace(rf"\b({'|'.join(ZONES)})\b", lambda zone: f"{ZONES[zone[0]]:+03}00", regex=True)
     shape = reduce(lambda text, pattern: re.sub(pattern, CODES[pattern], text, flags=re.I), CODES, times.iloc[0])
-    dates = [shape.format(*order) for order in ORDERS if len(order) == shape.count("{}")]
-    spellings = [given] if given else [*NUMBERS, "ISO8601", *dates, *LIKE_NUMBERS]
-    fits = {spelling: parse(times.head(100), spelling).count() for spelling in spellings}
+    spellings = [*NUMBERS, "ISO8601", *(shape.format(*o) for o in ORDERS if len(o) == shape.count("{}")), *LIKE_NUMBERS]
+    fits = {spelling: parse(times.head(100), spelling).count() for spelling in ([given] if given else spellings)}
     readings = pd.DataFrame({one: parse(times, one) for one in fits if fits[one] == max(fits.values())})
     best = readings[readings.count().idxmax()].sort_values()
     refuse(times[best.isna().sort_index()], "has the time {}. Spell all times alike, or give --time-format.")
@@ -184,12 +183,13 @@ def read_histories(path: Path, encoding: str | None = None, **given: str | None)
         raise ValueError("it is binary, or needs --encoding." if "\0" in text else "it has no users.")
     log = read_log(rows, header, columns)
     refuse(log["item"][log["item"].str.contains("\n")], "closes a quote of an earlier line, so that {} is one item.")
+    refuse(log["user"][log["user"].str.lower().isin(filter(str.islower, map(str.lower, header)))], "is another header.")
     if log["item"].head(200).str.fullmatch(r"\[.*,.*\]|\d+([\s,;]+\d+){2,}").mean() > 0.5:
         raise ValueError("its items are lists. Give each user one line, and name the column with --item.")
     if "time" in log:
         log = log.assign(time=order_of(log["time"], given.get("time_format"))).sort_values("time", kind="stable")
         note(f"{log.duplicated(['user', 'time']).sum()} items share a time with the one before, and keep their order")
-    log = log[["user", "item"]].apply(lambda ids: ids.str.normalize("NFKC").str.replace(WHOLE, r"\1", regex=True))
+    log = log[["user", "item"]].apply(lambda ids: ids.str.normalize("NFKC").str.removesuffix(".0"))  # 6.0 is 6.
     (log["user"], users), empty = log["user"].factorize(), log["item"].str.fullmatch(MISSING)
     log = without_leading_padding(without_leading_padding(log[~empty][::-1])[::-1]).sort_values("user", kind="stable")
     log["item"], names = log["item"].factorize()

@@ -105,7 +105,7 @@ def train(
 
 @torch.no_grad()
 def evaluate(model: Model, head: ts.SampledLoss, histories: list[list[int]], repeats: bool) -> tuple[float, float]:
-    """Ranks each user's last item among all items, or without repeats among those unseen. It loses every tie."""
+    """Ranks each user's last item among all items, or without repeats among those unseen."""
     model.eval()
     ranks = []
     by_length = sorted(histories, key=len)
@@ -115,10 +115,8 @@ def evaluate(model: Model, head: ts.SampledLoss, histories: list[list[int]], rep
         seen, target = items[:, :-1], items[:, -1]
         last = (seen[:, -model.outputs :] >= 0).sum(1).cumsum(0) - 1
         users = model(seen[:, -model.window :])[last]
-        rank = head.target_rank(users, target, exclude=None if repeats else seen, ties="worst").double()
-        # exclude spares the target. A target that was seen would have lost its rivals, so it counts as a miss.
-        ranks.append(rank if repeats else rank.masked_fill((seen == target[:, None]).any(1), torch.inf))
-    rank = torch.cat(ranks)
+        ranks.append(head.target_rank(users, target, exclude=None if repeats else seen, keep_targets=False))
+    rank = torch.cat(ranks).double()
     return (rank < 10).double().mean().item(), ((rank < 10) / (rank + 2).log2()).mean().item()
 
 

@@ -58,6 +58,12 @@ def test_users_who_come_back_to_favourites_score_as_chance_does(flags, treatment
     assert f"--repeats {treatment}" in said
 
 
+def test_a_time_format_with_two_months_is_refused(results, capsys):
+    with pytest.raises(SystemExit):
+        results([[1, 2, 3]], "--time-format", "%d/%m/%Y %H:%m")
+    assert "%M the minute" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("name", ["sum", "sasrec"])
 def test_each_item_but_the_first_is_a_target_once(name, example):
     histories, kind = [[7, 8], list(range(51)), list(range(52)), list(range(130))], example.MODELS[name]

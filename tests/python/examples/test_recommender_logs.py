@@ -44,6 +44,7 @@ def read(tmp_path, monkeypatch):
         'user_id;history\nann;"café b c"\nbob;"c cafe\u0301 d b"\n'.encode("utf-16"),
         b'A1,"x, 1",y,z\nB2,z,"x, 1",w,y\nC3,y\n',
         b"user,item,item.1,item.2,item.3\n1,5,6,7,\n2,7,5,8,6\n",
+        b"user,0,1,2,3\n1,5,6,7,\n2,7,5,8,6\n",
         b"user,items,,,\n1,5,6,7,\n2,7,5,8,6\n",
         b'"Doe, A",5,6,7,\n"Doe, B",7,5,8,6\n',
         b"1 5 6 7 0 0\n2 7 5 8 6 0\n",
@@ -73,6 +74,7 @@ def read(tmp_path, monkeypatch):
         b"ann 5,6,7\nbob 7,5,8,6\n",
         "1 5 \uff16 7\n2 7 5 8 6\n".encode(),
         b"1,5,NA,6,7,#N/A\n2,7,5,8,6,null\n",
+        b'user,item,time,title\n1,5,1,"Intro\n1,6,2\n1,7,3\n2,7,1,Mix 12"\n2,5,2,a\n2,8,3,b\n2,6,4,c\n',
         log("user,tags,item,time", "{u},a;b;c,{i},{d}"),
         log("user;item;time", "{u};{i};45000,{d:02}"),
         log("user\ttitle\titem\ttime", '{u}\t"Intro\t{i}\t{d}'),
@@ -127,7 +129,7 @@ def test_times_in_any_clear_spelling_give_one_order(spelling, read):
 
 
 @pytest.mark.parametrize(
-    "zones", [("+02:00", "+01:00"), (" CEST", " CET"), (" PDT", " PST"), (" GMT+0200", " GMT+0100")]
+    "zones", [("+02:00", "+01:00"), (" CEST", " CET"), (" PDT", " PST"), (" GMT+0200 (Summer)", " GMT+0100 (Winter)")]
 )
 def test_times_keep_their_order_when_the_clocks_go_back(zones, read, capsys):
     lines = [f"1,c,2019-10-27 02:50{zones[1]}", f"1,b,2019-10-27 02:10{zones[1]}", f"1,a,2019-10-27 02:30{zones[0]}"]
@@ -147,6 +149,7 @@ def by_time(*times):
     [
         ("Thu 01/06/2023", "Thu 04/05/2023", "Thu 13/04/2023"),
         ("20121101", "20111201", "20101202"),
+        ("3rd Sept 2024", "22nd Aug 2024", "1st Aug 2024"),
         ("Jan 2024", "Dec 2023", "May 2023"),
         ("01/2024", "12/2023", "05/2023"),
         ("1 200 000", "1 200", "900"),
@@ -226,7 +229,9 @@ def test_joined_files_with_other_headers_are_refused(read):
         read(log("user,item", "{u},{i}") + b"\nItem,User\n5,1", time="none")
 
 
-@pytest.mark.parametrize("missing", ["", "NaN", "NA", "null", "NULL", "None", "#N/A", "n/a", "\\N", "#VALUE!"])
+@pytest.mark.parametrize(
+    "missing", ["", "NaN", "NA", "null", "NULL", "None", "#N/A", "n/a", "\\N", "#VALUE!", "1.23457E+11"]
+)
 @pytest.mark.parametrize(("line", "role"), [("1,{},4", "item"), ("{},5,4", "user")])
 def test_a_missing_id_is_refused_by_its_line(missing, line, role, read):
     with pytest.raises(ValueError, match=f"line 9 has no {role}"):
@@ -271,7 +276,9 @@ def test_an_item_named_zero_is_no_padding(read):
         (log("user,session,item", "{u},{u},{i}"), "--user"),
         (log("", "{u},{i},{t},{t}"), "--time"),
         (log("", "{t},{u},{i},4"), "--time"),
-        (b'1,5,"Intro,7\n2,7,5,8,6\n3,Mix 12",1,2,3,4\n', "line 3 closes a quote"),
+        (b'ann,5,"Intro,7\nbob,7,5,8,6\neve,Mix 12",1,2,3,4\n', "line 3 closes a quote"),
+        (b"user,i1,i2,i3\n1,5,6,7\nUser,I1,I2,I3\n", "line 3 is another header"),
+        (log("user,item,bought,time", "{u},{i},2024-01-{d:02},930"), "Join two with"),
         (by_time("1700000002", "1700000001000", "1700000000"), "line 3 seems to change the unit"),
         (by_time("20240102", "1700000001", "20230101"), "line 3 seems to change the unit"),
         (log("user,item,time", "{u},{i},{d}") + b"\n1,5,soon", "line 9 has the time 'soon'"),
