@@ -25,12 +25,13 @@ Corpus::Corpus(const Settings& settings, const std::vector<std::string>& saved_w
   };
   read(settings.train, train_);
   if (settings.valid.empty()) {
-    const auto split = train_.end() - std::min<int64_t>(std::ssize(train_) / 10, settings.valid_words);
+    const auto split =
+        train_.end() - std::min<int64_t>(std::ssize(train_) / 10, settings.valid_words.value_or(kValidWords));
     valid_.assign(split, train_.end());
     train_.erase(split, train_.end());
   } else {
     read(settings.valid, valid_);
-    valid_.resize(std::min<int64_t>(std::ssize(valid_), settings.valid_words));
+    valid_.resize(std::min<int64_t>(std::ssize(valid_), settings.valid_words.value_or(INT64_MAX)));
   }
   if (std::min(std::ssize(train_), std::ssize(valid_)) <= settings.context) {
     throw std::runtime_error("the text is too short: it gives " + std::to_string(train_.size()) +

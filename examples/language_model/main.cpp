@@ -1,5 +1,8 @@
 // Trains a word-level language model with a sampled loss. docs/language-model.md describes it.
 #include <CLI/CLI.hpp>
+#include <csignal>
+#include <cstdio>
+#include <filesystem>
 #include <iostream>
 
 #include "read_flags.h"
@@ -10,25 +13,26 @@ namespace language_model {
 namespace {
 
 constexpr auto kModelGroup = "Model (kept by --save)";
+constexpr auto kTrainingGroup = "Training (kept by --save, unless given again)";
 
 void add_flags(CLI::App& app, Settings& settings) {
   const auto at_least = [](int64_t least) { return CLI::Range(least, int64_t{INT32_MAX}).description(""); };
-  app.option_defaults()->group("Text");
   app.add_option("files,--train", settings.train,
                  "Text files to train on (default: three novels by Jane Austen)");
+
+  app.option_defaults()->group(kTrainingGroup);
   app.add_option("--valid", settings.valid,
-                 "Text files to hold out (default: the last tenth of the training text)");
-  app.add_option("--valid-words", settings.valid_words, "The most words to hold out")
-      ->check(at_least(1))
-      ->capture_default_str();
-  app.add_option("--min-count", settings.min_count, "Rarer words share one class")
-      ->check(at_least(1))
-      ->capture_default_str();
-  app.add_option("--max-classes", settings.max_classes, "The most classes")->check(at_least(2));
+                 "Text files to hold out (default: the last tenth of the training text)")
+      ->transform([](const std::string& path) { return std::filesystem::absolute(path).string(); });
+  app.add_option("--valid-words", settings.valid_words,
+                 "The most words to hold out (default: all of --valid, or else 40,000)")
+      ->check(at_least(1));
   sampled::text::add_read_flags(app, settings.read);
 
   app.option_defaults()->group(kModelGroup)->always_capture_default();
   app.get_option("--tokenize")->group(kModelGroup);
+  app.add_option("--min-count", settings.min_count, "Rarer words share one class")->check(at_least(1));
+  app.add_option("--max-classes", settings.max_classes, "The most classes")->check(at_least(2));
   app.add_option("--loss", settings.loss)
       ->check(CLI::IsMember({"sampled-softmax", "importance", "nce", "negative-sampling", "full"}));
   app.add_option("--sampler", settings.sampler)
@@ -37,7 +41,7 @@ void add_flags(CLI::App& app, Settings& settings) {
   app.add_option("--embedding", settings.embedding, "Size of a word's vector")->check(CLI::Range(1, 8192));
   app.add_option("--hidden", settings.hidden, "Size of the hidden layer")->check(CLI::Range(1, 8192));
 
-  app.option_defaults()->group("Training")->always_capture_default(false);
+  app.option_defaults()->group(kTrainingGroup)->always_capture_default(false);
   app.add_option("--samples", settings.samples, "Samples in a draw (default: the layer's)")
       ->check(at_least(1));
   app.add_option("--group-size", settings.group_size,
@@ -49,19 +53,17 @@ void add_flags(CLI::App& app, Settings& settings) {
   app.add_option("--update-every", settings.update_every, "Steps between two updates of an adaptive sampler")
       ->check(at_least(1))
       ->capture_default_str();
-  app.add_option("--epochs", settings.epochs, "Passes over the text in this run")
-      ->check(at_least(0))
-      ->capture_default_str();
   app.add_option("--epoch-words", settings.epoch_words, "Cut each pass short after this many words")
       ->check(at_least(1));
   app.add_option("--batch", settings.batch, "Words in a step")->check(at_least(1))->capture_default_str();
-  app.add_option("--lr", settings.lr, "Adagrad's learning rate")
-      ->check(CLI::PositiveNumber)
-      ->capture_default_str();
+  app.add_option("--lr", settings.lr, "Adagrad's learning rate (default: 0.05)")->check(CLI::PositiveNumber);
   app.add_option("--seed", settings.seed)->check(at_least(0))->capture_default_str();
-  app.add_option("--threads", settings.threads, "Threads (default: LibTorch's)")->check(CLI::Range(1, 1024));
 
-  app.option_defaults()->group("Results");
+  app.option_defaults()->group("This run");
+  app.add_option("--epochs", settings.epochs, "Passes over the text")
+      ->check(at_least(0))
+      ->capture_default_str();
+  app.add_option("--threads", settings.threads, "Threads (default: LibTorch's)")->check(CLI::Range(1, 1024));
   app.add_option("--save", settings.save, "Write a checkpoint here after each epoch");
   app.add_option("--resume", settings.resume, "Go on from this checkpoint; give the same text again");
   app.add_option("--prompt", settings.prompts, "Words to predict the next of; may be repeated")
@@ -69,25 +71,43 @@ void add_flags(CLI::App& app, Settings& settings) {
   app.add_flag("!--no-compare", settings.compare, "Do not time LibTorch's full softmax");
 }
 
-/// Takes the model's flags from the checkpoint, if there is one, and notes them for the next.
-void settle_model_flags(CLI::App& app, Settings& settings) {
-  if (!settings.resume.empty()) {
-    for (const auto& [name, saved] : saved_model_flags(settings.resume)) {
-      CLI::Option* option = app.get_option(name);
-      if (option->empty()) {
-        option->add_result(saved)->run_callback();
-      } else if (option->as<std::string>() != saved) {
-        throw std::runtime_error((std::ostringstream() << settings.resume << " was trained with " << name
-                                                       << " " << saved << ". Leave that flag out to resume.")
-                                     .str());
+/// Takes the flags that were not given from the checkpoint, and refuses those that cannot change.
+void resume_flags(CLI::App& app, Settings& settings) {
+  const std::map<std::string, std::string> flags = saved_flags(settings.resume);
+  for (const auto& [name, saved] : flags) {
+    CLI::Option* option = app.get_option(name);
+    if (option->empty()) {
+      std::istringstream values(saved);
+      for (std::string value; std::getline(values, value);) {
+        option->add_result(value);
+      }
+      option->run_callback();
+    } else if (option->get_group() == kModelGroup && option->as<std::string>() != saved) {
+      throw std::runtime_error((std::ostringstream() << settings.resume << " was trained with " << name << " "
+                                                     << saved << ". Leave that flag out to resume.")
+                                   .str());
+    }
+  }
+  const auto before = flags.find("--valid-words");
+  if (settings.valid.empty() &&
+      settings.valid_words > (before == flags.end() ? kValidWords : std::stoll(before->second))) {
+    throw std::runtime_error("a larger --valid-words would hold out words that " + settings.resume +
+                             " was trained on. Leave that flag out, or give --valid.");
+  }
+}
+
+std::map<std::string, std::string> flags_to_keep(const CLI::App& app) {
+  std::map<std::string, std::string> flags;
+  for (const CLI::Option* option : app.get_options()) {
+    if (option->get_group() == kModelGroup) {
+      flags[option->get_name()] = option->as<std::string>();
+    } else if (option->get_group() == kTrainingGroup) {
+      for (const std::string& value : option->results()) {
+        flags[option->get_name()] += value + '\n';
       }
     }
   }
-  for (const CLI::Option* option : app.get_options()) {
-    if (option->get_group() == kModelGroup) {
-      settings.model_flags[option->get_name()] = option->as<std::string>();
-    }
-  }
+  return flags;
 }
 
 int parse_and_run(int argc, char** argv) {
@@ -99,7 +119,10 @@ int parse_and_run(int argc, char** argv) {
     settings.train = {SAMPLED_BUNDLED_TEXT};
     settings.bundled = true;
   }
-  settle_model_flags(app, settings);
+  if (!settings.resume.empty()) {
+    resume_flags(app, settings);
+  }
+  settings.kept_flags = flags_to_keep(app);
   if (settings.loss == "negative-sampling" && settings.sampler != "unigram") {
     throw std::runtime_error(
         "--loss negative-sampling needs --sampler unigram, because the sampler is part of its model.");
@@ -113,6 +136,9 @@ int parse_and_run(int argc, char** argv) {
     sampled::text::check_writable(settings.save, texts);
   }
   run(settings);
+  if (std::fflush(stdout) != 0 || std::ferror(stdout) != 0) {
+    throw std::runtime_error("the results cannot be written to the standard output.");
+  }
   return 0;
 }
 
@@ -120,6 +146,7 @@ int parse_and_run(int argc, char** argv) {
 }  // namespace language_model
 
 int main(int argc, char** argv) {
+  std::signal(SIGXFSZ, SIG_IGN);  // A limit on the size of files then fails a write, as a full disk does.
   try {
     return language_model::parse_and_run(argc, argv);
   } catch (const std::exception& error) {

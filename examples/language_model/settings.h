@@ -10,6 +10,9 @@
 
 namespace language_model {
 
+/// The most words that are held out of the training text, unless --valid-words says otherwise.
+inline constexpr int64_t kValidWords = 40'000;
+
 /// The command line; main.cpp says what each value means.
 struct Settings {
   std::vector<std::string> train;
@@ -18,7 +21,7 @@ struct Settings {
   sampled::text::ReadOptions read{.keep_punctuation = true};
   int64_t min_count = 3;
   int64_t max_classes = INT32_MAX;
-  int64_t valid_words = 40'000;
+  std::optional<int64_t> valid_words;
 
   std::string loss = "sampled-softmax";
   std::string sampler = "unigram";
@@ -33,7 +36,7 @@ struct Settings {
   int64_t epochs = 3;
   int64_t epoch_words = INT64_MAX;
   int64_t batch = 1024;
-  double lr = 0.05;
+  std::optional<double> lr;
   int64_t seed = 1;
   int threads = 0;
 
@@ -42,8 +45,8 @@ struct Settings {
   std::vector<std::string> prompts{"it is a", "she could not", "said mr."};
   bool compare = true;
 
-  /// The flags that shape the model, which a checkpoint keeps.
-  std::map<std::string, std::string> model_flags;
+  /// The flags that a checkpoint keeps, with a line for each value.
+  std::map<std::string, std::string> kept_flags;
 };
 
 }  // namespace language_model

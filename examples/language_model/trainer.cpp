@@ -4,8 +4,10 @@
 #include <torch/serialize/archive.h>
 
 #include <chrono>
+#include <cmath>
 #include <cstdio>
 
+#include "check_zip.h"
 #include "corpus.h"
 #include "model.h"
 #include "word2vec/text/output.h"
@@ -17,6 +19,9 @@ using torch::Tensor;
 using torch::serialize::InputArchive;
 using torch::serialize::OutputArchive;
 
+constexpr double kDefaultLr = 0.05;
+constexpr auto kDiverged = "training diverged, and this epoch is not saved. Lower --lr, or raise --samples.";
+
 double now() {
   return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
 }
@@ -25,11 +30,13 @@ InputArchive open_checkpoint(const std::string& path) {
   InputArchive archive;
   c10::IValue flags;
   try {
+    check_zip(path);
     archive.load_from(path);
     archive.read("flags", flags);
   } catch (const c10::Error&) {
-    throw std::runtime_error("cannot resume from " + path +
-                             ": it is missing, or is not a file that --save wrote.");
+    throw std::runtime_error("cannot resume from " + path + ": it is not a file that --save wrote.");
+  } catch (const std::runtime_error& error) {
+    throw std::runtime_error(std::string("cannot resume: ") + error.what());
   }
   return archive;
 }
@@ -54,7 +61,7 @@ class Trainer {
         train_(as_tensor(corpus.train()).unfold(0, settings.context + 1, 1)),
         valid_(as_tensor(corpus.valid()).unfold(0, settings.context + 1, 1)),
         model_(settings, make_sampler(settings, as_tensor(corpus.train()), counts_)),
-        optimizer_(model_.parameters(), settings.lr) {}
+        optimizer_(model_.parameters(), settings.lr.value_or(kDefaultLr)) {}
 
   void resume(InputArchive& archive) {
     InputArchive model;
@@ -63,13 +70,14 @@ class Trainer {
     archive.read("optimizer", optimizer);
     model_.load(model);
     optimizer_.load(optimizer);
-    optimizer_.param_groups()[0].options().set_lr(settings_.lr);
+    auto& options = optimizer_.param_groups()[0].options();
+    options.set_lr(settings_.lr.value_or(options.get_lr()));
     epoch_ = read_value(archive, "epoch").toInt();
-    std::printf("Resuming after epoch %ld, at a perplexity of %.1f\n", epoch_, perplexity());
+    std::printf("Resuming after epoch %ld with --lr %g, at a perplexity of %.1f\n", epoch_, options.get_lr(),
+                perplexity());
   }
 
-  /// Returns the held-out perplexity.
-  double train_epoch() {
+  void train_epoch() {
     // Seeding each epoch makes a resumed run the same as one that never stopped.
     torch::manual_seed(settings_.seed * 1'000'003 + ++epoch_);
     const Tensor order = torch::randperm(train_.size(0)).slice(0, 0, settings_.epoch_words);
@@ -100,7 +108,11 @@ class Trainer {
       std::printf("  %.0f classes scored for an average word\n", scored / static_cast<double>(order.size(0)));
     }
     std::fflush(stdout);
-    return reached;
+    // A model whose loss on its own text is twice that of a blind guess does not come back.
+    const Tensor trained = train_.index_select(0, order.slice(0, 0, 1024));
+    if (!std::isfinite(reached) || !(exact_loss(trained) <= 2 * std::log(counts_.numel()))) {
+      throw std::runtime_error(kDiverged);
+    }
   }
 
   void save() const {
@@ -110,7 +122,7 @@ class Trainer {
     model_.save(model);
     optimizer_.save(optimizer);
     c10::Dict<std::string, std::string> flags;
-    for (const auto& [name, value] : settings_.model_flags) {
+    for (const auto& [name, value] : settings_.kept_flags) {
       flags.insert(name, value);
     }
     archive.write("flags", flags);
@@ -152,7 +164,7 @@ class Trainer {
     const auto options = sampled::ForwardOptions().context(context);
     const Tensor loss = model_.head->forward(hidden, target, options);
     if (!std::isfinite(loss.item<double>())) {
-      throw std::runtime_error("training diverged. Lower --lr, or raise --samples.");
+      throw std::runtime_error(kDiverged);
     }
     optimizer_.zero_grad();
     loss.backward();
@@ -163,13 +175,21 @@ class Trainer {
     return loss.item<double>();
   }
 
-  /// Exact, over all classes.
+  /// The mean cross-entropy over all classes.
+  double exact_loss(const Tensor& windows) {
+    const torch::NoGradGuard guard;
+    model_.eval();
+    double sum = 0;
+    for (const Tensor& part : windows.split(8192)) {
+      const Tensor loss = model_.head->forward(model_.forward(context_of(part)), part.select(1, -1));
+      sum += loss.item<double>() * static_cast<double>(part.size(0));
+    }
+    return sum / static_cast<double>(windows.size(0));
+  }
+
   double perplexity() {
     if (measured_epoch_ != epoch_) {
-      const torch::NoGradGuard guard;
-      model_.eval();
-      perplexity_ =
-          model_.head->forward(model_.forward(context_of(valid_)), valid_.select(1, -1)).exp().item<double>();
+      perplexity_ = std::exp(exact_loss(valid_));
       measured_epoch_ = epoch_;
     }
     return perplexity_;
@@ -181,7 +201,7 @@ class Trainer {
     torch::nn::Linear output(settings_.hidden, counts_.numel());
     sampled::optim::LazyAdagrad optimizer(
         {model.embedding->weight, model.hidden->weight, model.hidden->bias, output->weight, output->bias},
-        settings_.lr);
+        kDefaultLr);
     const Tensor windows = train_.slice(0, 0, settings_.batch);
     std::vector<double> seconds;
     for (const double start = now(); seconds.size() < 5 || now() < start + 1.5;) {
@@ -265,11 +285,8 @@ void run_or_throw(const Settings& settings) {
     trainer.resume(*checkpoint);
   }
   for (int64_t epoch = 0; epoch < settings.epochs; ++epoch) {
-    const double perplexity = trainer.train_epoch();
+    trainer.train_epoch();
     if (!settings.save.empty()) {
-      if (!std::isfinite(perplexity)) {
-        throw std::runtime_error("training diverged, so this epoch was not saved. Try a lower --lr.");
-      }
       trainer.save();
     }
   }
@@ -278,7 +295,7 @@ void run_or_throw(const Settings& settings) {
 
 }  // namespace
 
-std::map<std::string, std::string> saved_model_flags(const std::string& path) {
+std::map<std::string, std::string> saved_flags(const std::string& path) {
   InputArchive archive = open_checkpoint(path);
   const c10::impl::GenericDict saved = read_value(archive, "flags").toGenericDict();
   std::map<std::string, std::string> flags;

@@ -4,8 +4,8 @@
 
 namespace language_model {
 
-/// The model flags that the checkpoint at `path` was trained with.
-std::map<std::string, std::string> saved_model_flags(const std::string& path);
+/// The flags that the checkpoint at `path` was trained with.
+std::map<std::string, std::string> saved_flags(const std::string& path);
 
 /// Trains, evaluates and prints the results.
 void run(const Settings& settings);

@@ -1,6 +1,10 @@
 """The language-model examples, run as a user runs them."""
 
+import os
+import random
 import re
+import resource
+import subprocess
 import sys
 
 import pytest
@@ -19,6 +23,12 @@ def text(tmp_path):
     path = tmp_path / "text.txt"
     path.write_text((ROOT / "examples/data/austen.txt").read_text(encoding="utf-8")[:120_000], encoding="utf-8")
     return path
+
+
+@pytest.fixture
+def saved(text, tmp_path):
+    run(PROGRAM, text, *QUICK, "--epochs", 1, "--valid-words", 500, "--save", tmp_path / "model.pt")
+    return tmp_path / "model.pt"
 
 
 @pytest.mark.slow
@@ -46,23 +56,75 @@ def test_an_adaptive_sampler_may_learn_less_often(text):
     assert always != seldom < 0.85 * unigram
 
 
-def test_a_resumed_run_equals_one_that_never_stopped(text, tmp_path):
-    model, saved = [*QUICK, "--loss", "nce", "--context", 2], tmp_path / "model.pt"
-    straight = run(PROGRAM, text, *model, "--epochs", 2)
-    run(PROGRAM, text, *model, "--epochs", 1, "--save", saved)
-    resumed = run(PROGRAM, text, "--batch", 256, "--no-compare", "--epochs", 1, "--resume", saved)
+def test_all_of_a_long_held_out_file_counts(tmp_path):
+    easy, hard = "a b c d " * 10_000, " ".join(random.Random(0).choices("abcd", k=40_000))
+    for name, words in {"train": easy, "easy": easy, "hard": hard, "both": easy + hard}.items():
+        (tmp_path / name).write_text(words)
+
+    def perplexity(*valid):
+        return perplexities(run(PROGRAM, "train", *QUICK, "--epochs", 1, "--valid", *valid, cwd=tmp_path))[0]
+
+    assert perplexity("both", "--valid-words", 40_000) == perplexity("easy") == 1
+    assert 3 < perplexity("both") == pytest.approx(perplexity("hard") ** 0.5, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--loss nce --context 2 --lr 0.02 --seed 7 --samples 32 --group-size 0 --valid-words 500",
+        "--loss importance --min-ess 5 --sampler adaptive --update-every 4 --valid held.txt held.txt --encoding utf-8",
+    ],
+    ids=["nce", "adaptive"],
+)
+def test_a_resumed_run_keeps_its_flags_and_equals_one_that_never_stopped(flags, text, tmp_path):
+    (tmp_path / "held.txt").write_text("It was a very good sort of house, and she was glad of it. " * 20)
+    flags, saved = [*QUICK, *flags.split(), "--epoch-words", 5000], tmp_path / "model.pt"
+    straight = run(PROGRAM, text, *flags, "--epochs", 3, cwd=tmp_path)
+    run(PROGRAM, text, *flags, "--epochs", 1, "--save", saved, cwd=tmp_path)
+    for _ in range(2):
+        resumed = run(PROGRAM, text, "--no-compare", "--threads", 1, "--epochs", 1, "--resume", saved, "--save", saved)
     assert perplexities(resumed) == perplexities(straight)
     assert resumed.splitlines()[-3:] == straight.splitlines()[-3:]
-    assert "Give its files again" in run(PROGRAM, "--resume", saved, succeeds=False)
-    assert "trained with --context 2" in run(PROGRAM, text, "--context", 3, "--resume", saved, succeeds=False)
 
 
-def test_a_run_that_diverges_keeps_the_last_checkpoint(text, tmp_path):
-    saved = tmp_path / "model.pt"
-    run(PROGRAM, text, *QUICK, "--epochs", 1, "--save", saved)
+def test_only_the_flags_of_training_may_change_in_a_resumed_run(text, saved):
+    assert "with --lr 0.01," in run(PROGRAM, text, "--resume", saved, "--epochs", 0, "--lr", 0.01)
+    for arguments, message in [
+        ([], "Give its files again"),
+        ([text, "--context", 2], "trained with --context 3"),
+        ([text, "--min-count", 2], "trained with --min-count 3"),
+        ([text, "--valid-words", 501], "would hold out words that"),
+    ]:
+        assert message in run(PROGRAM, *arguments, "--resume", saved, succeeds=False)
+
+
+@pytest.mark.parametrize("lr", [30, 1e6])
+def test_a_run_that_diverges_fails_and_keeps_the_last_checkpoint(lr, text, saved):
     before = saved.read_bytes()
-    assert "diverged" in run(PROGRAM, text, *QUICK, "--resume", saved, "--save", saved, "--lr", 1e6, succeeds=False)
+    for flags in ([], ["--resume", saved, "--save", saved]):
+        assert "diverged" in run(PROGRAM, text, *QUICK, "--lr", lr, *flags, succeeds=False)
     assert saved.read_bytes() == before
+
+
+def test_a_write_that_fails_ends_with_its_cause_and_keeps_the_last_checkpoint(text, saved, tmp_path):
+    def limit_files():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+
+    before, command = saved.read_bytes(), [PROGRAM, text, "--resume", saved, "--no-compare", "--epochs", "1"]
+    assert "File too large" in run(*command, "--save", saved, succeeds=False, preexec_fn=limit_files)
+    assert "No space left" in run(*command, "--save", "/dev/full", succeeds=False)
+    assert saved.read_bytes() == before
+    assert sorted(os.listdir(tmp_path)) == [saved.name, text.name]
+    with open("/dev/full", "w") as full:
+        assert subprocess.run(command, stdout=full).returncode == 1
+
+
+@pytest.mark.parametrize("place", [0, 0.3, 0.6, 0.99])
+def test_a_damaged_checkpoint_is_refused(place, text, saved):
+    with saved.open("r+b") as file:
+        file.seek(int(place * saved.stat().st_size))
+        file.write(bytes(4096))
+    assert "damaged" in run(PROGRAM, text, "--resume", saved, "--epochs", 0, succeeds=False)
 
 
 def test_a_stored_checkpoint_resumes(text):
