@@ -45,7 +45,7 @@ std::optional<float> pop_number(std::string_view& line) {
   if (result.ec != std::errc() || result.ptr != end || start == line.data()) {
     return std::nullopt;
   }
-  line = {line.data(), start};
+  line = line.substr(0, start - line.data());
   return value;
 }
 

@@ -25,11 +25,12 @@ std::size_t valid_utf8_prefix(std::string_view bytes) {
           start + 16 <= bytes.size() &&
           std::accumulate(&bytes[start], &bytes[start] + 16, char{0}, std::bit_or<char>()) >> 7 == 0;
       next += many ? 16 : 1;
-    } else if (length == 1 || length > 4 || start + length > bytes.size() ||
-               !std::ranges::all_of(bytes.substr(start + 1, length - 1), is_trail)) {
-      return start;
-    } else if (const char32_t c = next_character(bytes, next);
-               c < kLeastOfLength[length] || (c >= 0xD800 && c <= 0xDFFF) || c > 0x10FFFF) {
+      continue;
+    }
+    const bool whole = length > 1 && length < 5 &&
+                       std::ranges::count_if(bytes.substr(start + 1, length - 1), is_trail) + 1UL == length;
+    const char32_t c = whole ? next_character(bytes, next) : 0;
+    if (!whole || c < kLeastOfLength[length] || (c >= 0xD800 && c <= 0xDFFF) || c > 0x10FFFF) {
       return start;
     }
   }

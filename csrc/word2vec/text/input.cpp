@@ -16,8 +16,7 @@ InputFile::InputFile(std::string path, std::optional<ReadOptions> options)
       file_(std::fopen(path_.c_str(), "rbe"), std::fclose) {
   using namespace std::string_view_literals;
   if (read_block(bytes_) && bytes_.starts_with("\37\213")) {
-    gzip_.reset(new z_stream{},
-                [](z_stream* stream) { inflateEnd(std::unique_ptr<z_stream>(stream).get()); });
+    gzip_ = {new z_stream{}, [](z_stream* stream) { inflateEnd(std::unique_ptr<z_stream>(stream).get()); }};
     inflateInit2(gzip_.get(), 16 + MAX_WBITS);
     packed_.swap(bytes_);
     unpack_block();

@@ -134,13 +134,14 @@ class Tokenizer {
   }
 
   void end_word(bool unspaced = false) {
+    const bool ascii = is_ascii(word_);
     if (options_.tokenize == Tokenize::kWords) {
       std::ranges::transform(word_, word_.begin(), lower_ascii);
-      for (std::size_t at = 0; (at = word_.find("’", at)) != std::string::npos;) {
+      for (std::size_t at = 0; !ascii && (at = word_.find("’", at)) != std::string::npos;) {
         word_.replace(at, std::size("’") - 1, "'");
       }
     }
-    if (is_ascii(word_)) {
+    if (ascii) {
       emit(word_);
     } else {
       emit_unicode(word_, unspaced, options_, [this](std::string_view token) { emit(token); });
