@@ -3,6 +3,7 @@ sampled_add_glue(sampled_nn
   conditional_samplers.cpp
   layer_base.cpp
   layers.cpp
+  lessons.cpp
   mixture_samplers.cpp
   optim.cpp
   sampler.cpp

@@ -54,7 +54,7 @@ NGramSamplerImpl::NGramSamplerImpl(const Tensor& tokens, int64_t num_classes,
 
 std::vector<Tensor> NGramSamplerImpl::derive(const State& state) const {
   require_mix(*this, nn::number(state, "mix"));
-  return proposals::ngram_tables(state.at("ngrams"), state.at("counts"), num_classes());
+  return proposals::ngram_tables(state.at("ngrams"), state.at("counts").round(), num_classes());
 }
 
 Candidates NGramSamplerImpl::draw(const SampleRequest& request) const {
@@ -75,6 +75,7 @@ AdaptiveSamplerImpl::AdaptiveSamplerImpl(const Tensor& counts, const AdaptiveSam
     : CloneableSampler("AdaptiveSampler", counts.defined() ? counts.numel() : 0) {
   require(name(), options.order() == 1 || options.order() == 2, "order", "1 or 2", options.order());
   require_mix(*this, options.mix());
+  undoable_ = true;
   const UnigramSampler fixed(counts, options.power(), options.smoothing());
   const Tensor start = fixed->log_prob(at::arange(num_classes(), counts.options().dtype(at::kLong))).exp();
   LearnedUnigramSampler learned(num_classes());
@@ -109,6 +110,9 @@ void AdaptiveSamplerImpl::update(const UpdateRequest& request) {
   TORCH_CHECK_VALUE(
       request.candidates.samples.defined() && weights.defined() && weights.dim() >= 1,
       "AdaptiveSampler::update needs candidates and weights. A layer's update_sampler gives both.");
+  if (!admits(request)) {
+    return;
+  }
   std::optional<Tensor> context;
   if (conditional()) {
     context = proposals::context_rows(ops::if_defined(request.context),
@@ -122,6 +126,10 @@ void AdaptiveSamplerImpl::update(const UpdateRequest& request) {
     proposals::learn_followers(state().at("followers"), state().at("weights"), contexts, classes, amounts,
                                nn::number(learned.state(), "decay"));
   }
+}
+
+const SamplerImpl* AdaptiveSamplerImpl::steady() const {
+  return &unigram_part(*this, "0");
 }
 
 Candidates AdaptiveSamplerImpl::draw(const SampleRequest& request) const {

@@ -27,6 +27,18 @@ torch::nn::Embedding embedding_of(const Tensor& values, bool sparse) {
   return table;
 }
 
+/// Leaves the generator alone too: a Linear without rows draws nothing.
+torch::nn::Linear linear_of(const Tensor& weight, const Tensor& bias) {
+  torch::nn::Linear linear(torch::nn::LinearOptions(weight.size(1), 0).bias(bias.defined()));
+  linear->to(weight.device(), weight.scalar_type());
+  linear->options.out_features(weight.size(0));
+  linear->weight.set_data(weight);
+  if (bias.defined()) {
+    linear->bias.set_data(bias);
+  }
+  return linear;
+}
+
 void require_temperature(const std::string& layer, double temperature) {
   require(layer, temperature > 0 && std::isfinite(temperature), "temperature", "finite and above 0",
           temperature);
@@ -79,8 +91,18 @@ SampledLossImpl::SampledLossImpl(std::string name, detail::LayerSettings setting
   if (tied() == nullptr) {
     table_ = embedding_of(ops::with_huge_pages(at::empty(shape, factory)), op_settings_.sparse);
   }
-  require(layer, weight().sizes() == at::IntArrayRef(shape), "the shape of embedding", at::IntArrayRef(shape),
-          weight().sizes());
+  require(layer, shape[0] == weight().size(0), "the sampler's num_classes",
+          c10::str("the table's ", weight().size(0),
+                   " rows (give the sampler that many classes: spare rows take a count of 0)"),
+          shape[0]);
+  require(layer, shape[1] == weight().size(1), "in_features",
+          c10::str("the table's ", weight().size(1), " columns"), shape[1]);
+  if (Tensor& weights = op_settings_.class_weight; weights.defined()) {
+    require(layer, weights.dim() == 1 && weights.size(0) == shape[0], "class_weight",
+            c10::str("a tensor [", shape[0], "]"), weights.sizes());
+    require(layer, weights.is_floating_point(), "class_weight", "floating", weights.scalar_type());
+    weights = weights.detach();
+  }
   require(layer, shares_linear || !table_->options.max_norm().has_value(), "embedding's max_norm", "nullopt",
           "set");
   register_module("embedding", shares_linear ? tied() : table_.ptr());
@@ -189,33 +211,75 @@ Tensor SampledLossImpl::forward(const Tensor& input, const Tensor& target, const
     return full_cross_entropy(input, weight(), model_bias(), modelled(target),
                               op_options<FullCrossEntropyFuncOptions>(options));
   }
-  const std::optional<Candidates>& candidates = options.candidates();
-  return candidates.has_value() ? loss(input, target, *candidates, options)
-                                : drawn_loss(input, target, options);
+  const std::optional<Candidates>& given = options.candidates();
+  const auto [result, drawn] = given.has_value()
+                                   ? std::pair(loss(input, target, *given, options), *given)
+                                   : drawn_loss(input, request(input, target, options), options);
+  if (!sampler()->learners().empty()) {
+    auto arguments = lesson(input, target, drawn, options);
+    if (result.requires_grad()) {
+      // An update in the forward pass would learn from held-out data that a program scores in train().
+      result.register_hook([learner = sampler().ptr(), pending = std::make_shared<decltype(arguments)>(
+                                                           std::move(arguments))](const Tensor& /*grad*/) {
+        if (const auto once =
+                std::exchange(*pending, nullptr)) {  // A graph that is retained holds the same batch.
+          learner->teach(once);
+        }
+      });
+    }
+  }
+  return result;
 }
 
-int64_t SampledLossImpl::count_groups(const Tensor& input) const {
+SampleRequest SampledLossImpl::request(const Tensor& input, const Tensor& target,
+                                       const ForwardOptions& options) const {
   require(name(), input.defined() && input.dim() >= 1, "input", "[..., D]", "a scalar or undefined");
+  require(name(), target.defined(), "target", "a tensor", "undefined");
   const int64_t rows = c10::multiply_integers(input.sizes().slice(0, input.dim() - 1));
-  return settings_.group_size.has_value() && rows > 0 ? (rows - 1) / *settings_.group_size + 1 : 1;
+  return {
+      target, settings_.num_samples,
+      SamplingOptions()
+          .groups(settings_.group_size.has_value() && rows > 0 ? (rows - 1) / *settings_.group_size + 1 : 1)
+          .unique(unique_)
+          .multi_target(target.dim() == input.dim())
+          .ignore_index(settings_.ignore_index)
+          .stream(settings_.stream)
+          .context(options.context())
+          .generator(options.generator())};
 }
 
-Candidates SampledLossImpl::draw(const Tensor& input, const Tensor& target,
-                                 const ForwardOptions& options) const {
-  const int64_t groups = count_groups(input);
-  return sampler()->forward(target, settings_.num_samples,
-                            SamplingOptions()
-                                .groups(groups)
-                                .unique(unique_)
-                                .multi_target(target.dim() == input.dim())
-                                .ignore_index(settings_.ignore_index)
-                                .context(options.context())
-                                .generator(options.generator()));
+Candidates SampledLossImpl::draw(const SampleRequest& request) const {
+  return sampler()->covering_draw(request);
 }
 
-Tensor SampledLossImpl::drawn_loss(const Tensor& input, const Tensor& target,
-                                   const ForwardOptions& options) const {
-  return loss(input, target, draw(input, target, options), options);
+std::pair<Tensor, Candidates> SampledLossImpl::drawn_loss(const Tensor& input, const SampleRequest& request,
+                                                          const ForwardOptions& options) const {
+  const Candidates drawn = draw(request);
+  return {loss(input, request.target, drawn, options), drawn};
+}
+
+std::function<UpdateRequest()> SampledLossImpl::lesson(const Tensor& input, const Tensor& target,
+                                                       Candidates drawn,
+                                                       const ForwardOptions& options) const {
+  UpdateRequest batch{.target = target, .context = options.context(), .ignore_index = settings_.ignore_index};
+  if (!sampler()->needs_weights()) {
+    return [batch] { return batch; };
+  }
+  const torch::NoGradGuard guard;
+  batch.candidates = drawn.samples.defined() ? std::move(drawn) : draw(request(input, target, options));
+  return [batch, rows = input.detach(), table = weight(), offsets = model_bias(),
+          scoring = op_options<SampleDiagnosticsFuncOptions>({})] {
+    UpdateRequest weighed = batch;
+    weighed.weights = importance_weights(rows, table, offsets, batch.candidates, scoring);
+    weighed.candidates.samples = at::atleast_2d(batch.candidates.samples);
+    return weighed;
+  };
+}
+
+Tensor SampledLossImpl::padded_with_minus_one(const Tensor& exclude) const {
+  const int64_t padding = settings_.ignore_index;
+  const bool as_it_is = !exclude.defined() || padding == -100 || (padding >= 0 && padding < weight().size(0));
+  return as_it_is ? exclude : exclude.masked_fill(exclude == padding, -1);
 }
 
 Tensor SampledLossImpl::log_prob(const Tensor& input) const {
@@ -255,15 +319,9 @@ Tensor SampledLossImpl::target_rank(const Tensor& input, const Tensor& target, c
 void SampledLossImpl::update_sampler(const Tensor& input, const Tensor& target,
                                      const ForwardOptions& options) {
   const torch::NoGradGuard guard;
-  UpdateRequest request{
-      .target = target, .context = options.context(), .ignore_index = settings_.ignore_index};
-  if (const auto& given = options.candidates(); given.has_value() || sampler()->needs_weights()) {
-    request.candidates = given.has_value() ? *given : draw(input, target, options);
-    request.weights =
-        importance_weights(input, weight(), model_bias(), request.candidates.samples,
-                           request.candidates.sample_log_q, op_options<SampleDiagnosticsFuncOptions>({}));
+  if (is_training() && sampler()->admits({.target = target, .ignore_index = settings_.ignore_index})) {
+    sampler()->update_admitted(lesson(input, target, options.candidates().value_or(Candidates()), options)());
   }
-  sampler()->update(request);
 }
 
 torch::nn::Linear SampledLossImpl::to_linear() const {
@@ -271,14 +329,8 @@ torch::nn::Linear SampledLossImpl::to_linear() const {
   require(name(), !op_settings_.softcap.has_value(), "softcap", "nullopt to convert to a Linear", "set");
   const torch::NoGradGuard guard;
   const Tensor offsets = model_bias();
-  torch::nn::Linear linear(
-      torch::nn::LinearOptions(weight().size(1), weight().size(0)).bias(offsets.defined()));
-  linear->to(weight().device(), weight().scalar_type());
-  linear->weight.copy_(temperature().defined() ? weight() / temperature() : weight());
-  if (offsets.defined()) {
-    linear->bias.copy_(offsets.flatten());
-  }
-  return linear;
+  return linear_of(temperature().defined() ? weight() / temperature() : weight().clone(),
+                   offsets.defined() ? offsets.flatten().to(weight().scalar_type()).clone() : offsets);
 }
 
 void SampledLossImpl::load_linear(const torch::nn::Linear& linear) {
@@ -332,8 +384,14 @@ void SampledLossImpl::detach_copy(const std::optional<torch::Device>& device) {
   if (settings_.linear.is_empty()) {
     table_ = replace_module("embedding", copy_of(table_));
   } else {
-    settings_.linear = replace_module(
-        "embedding", std::dynamic_pointer_cast<torch::nn::LinearImpl>(settings_.linear->clone(device)));
+    const auto values_of = [&](const Tensor& values) {
+      return values.defined() ? values.detach().to(device.value_or(values.device())).clone() : values;
+    };
+    torch::nn::Linear copy = linear_of(values_of(weight()), values_of(bias()));
+    for (const auto& parameter : settings_.linear->named_parameters()) {
+      copy->named_parameters()[parameter.key()].set_requires_grad(parameter->requires_grad());
+    }
+    settings_.linear = replace_module("embedding", copy);
   }
   if (!biases_.is_empty()) {
     biases_ = replace_module("bias_embedding", copy_of(biases_));
@@ -350,6 +408,23 @@ void SampledLossImpl::retie(const std::shared_ptr<Module>& module) {
   for (const auto& parameter : tied()->named_parameters()) {
     module->named_parameters()[parameter.key()].set_data(parameter->detach());
   }
+  tie(module);
+}
+
+void SampledLossImpl::tie(const std::shared_ptr<Module>& module) {
+  require(name(), tied() != nullptr, "the table", "tied already, by the option embedding or a Linear",
+          "the layer's own");
+  const auto shapes_of = [](const Module& holder) {
+    std::string shapes = holder.as<torch::nn::Linear>() != nullptr      ? "Linear"
+                         : holder.as<torch::nn::Embedding>() != nullptr ? "Embedding"
+                                                                        : holder.name();
+    for (const Tensor& parameter : holder.parameters()) {
+      shapes += c10::str(" ", parameter.sizes());
+    }
+    return shapes;
+  };
+  const std::string found = module == nullptr ? "null" : shapes_of(*module);
+  require(name(), found == shapes_of(*tied()), "the module to tie to", shapes_of(*tied()), found);
   if (settings_.linear.is_empty()) {
     settings_.embedding = table_ =
         replace_module("embedding", std::dynamic_pointer_cast<torch::nn::EmbeddingImpl>(module));
@@ -367,11 +442,40 @@ void SampledLossImpl::load(torch::serialize::InputArchive& archive) {
   Module::load(archive);
 }
 
+SampledLossImpl::Stated SampledLossImpl::stated() const {
+  Stated options;
+  const auto state = [&](const char* option, bool differs, const auto& value) {
+    if (differs) {
+      options[option] = c10::str(value);
+    }
+  };
+  const detail::OpSettings& op = op_settings_;
+  state("unique", unique_, "true");
+  state("reduction", op.reduction.index() != at::Reduction::Mean,
+        op.reduction.index() == at::Reduction::Sum ? "sum" : "none");
+  state("ignore_index", op.ignore_index != -100, op.ignore_index);
+  state("temperature", settings_.temperature != 1, settings_.temperature);
+  state("learn_temperature", settings_.learn_temperature, "true");
+  state("cosine", op.cosine, "true");
+  state("stream", settings_.stream != default_stream(), settings_.stream);
+  state("remove_hits", op.remove_hits.has_value(), nn::printed(op.remove_hits == true));
+  state("pos_weight", op.pos_weight != 1, op.pos_weight);
+  state("softcap", op.softcap.has_value(), op.softcap.value_or(0));
+  state("label_smoothing", op.label_smoothing != 0, op.label_smoothing);
+  state("z_loss", op.z_loss != 0, op.z_loss);
+  state("class_weight", op.class_weight.defined(), c10::str("[", weight().size(0), "]"));
+  return options;
+}
+
 void SampledLossImpl::pretty_print(std::ostream& stream) const {
   stream << "sampled::" << name() << "(in_features=" << settings_.in_features
          << ", num_samples=" << settings_.num_samples << ", group_size="
          << (settings_.group_size.has_value() ? std::to_string(*settings_.group_size) : "nullopt")
-         << ", sparse=" << (op_settings_.sparse ? "true" : "false") << ")";
+         << ", sparse=" << nn::printed(op_settings_.sparse);
+  for (const auto& [option, value] : stated()) {
+    stream << ", " << option << "=" << value;
+  }
+  stream << ")";
 }
 
 }  // namespace sampled

@@ -5,6 +5,7 @@
 #include <numeric>
 
 #include "nn/support.h"
+#include "ops/sampling/draws.h"
 #include "ops/sampling/proposals.h"
 
 namespace sampled {
@@ -37,35 +38,86 @@ std::vector<Tensor> log_probs(const std::vector<SamplerImpl*>& parts, const Tens
   return result;
 }
 
-/// `batch` is the in-batch part, or null.
-Candidates mixed_draw(const nn::Request& request, const SamplerImpl* batch, double batch_share,
-                      const std::vector<SamplerImpl*>& parts, const std::vector<double>& shares) {
-  std::optional<Tensor> from_batch;
-  std::optional<Tensor> batch_draws;
-  int64_t size = request.num_samples();
-  if (batch != nullptr) {
-    std::tie(from_batch, batch_draws) =
-        proposals::batch_samples(request.target_rows(), size, batch_share, request.options().groups(),
-                                 request.options().ignore_index());
-    size -= from_batch->size(1);
-  }
+/// The parts that draw for themselves.
+struct DrawingParts {
+  std::vector<SamplerImpl*> samplers;
+  std::vector<double> shares;
+  /// Independent draws of one of them.
+  std::function<Candidates(const SamplerImpl&, const SampleRequest&)> ask;
+};
+
+/// What an in-batch part gives: the results of batch_pool, with `evenly` uniform samples beside them.
+struct BatchPart {
+  const SamplerImpl* sampler = nullptr;
+  std::optional<Tensor> samples;
+  std::optional<Tensor> draws;
+  int64_t evenly = 0;
+};
+
+Candidates mixed_draw(const SampleRequest& given, const DrawingParts& parts, BatchPart batch = {}) {
+  const nn::Request request(given);
   std::vector<Tensor> drawn;
   std::vector<Tensor> uniforms;
-  for (const SamplerImpl* part : parts) {
+  for (const SamplerImpl* part : parts.samplers) {
     if (!drawn.empty()) {
       uniforms.push_back(request.uniform(drawn.front()));
     }
-    drawn.push_back(request.ask(*part, size));
+    drawn.push_back(parts.ask(*part, given).samples);
   }
-  const bool unique = batch != nullptr || request.options().unique();
-  const bool in_context = request.rows() > 0 && std::ranges::any_of(parts, &SamplerImpl::conditional);
+  const bool unique = batch.sampler != nullptr || given.options.unique();
+  const bool in_context =
+      request.rows() > 0 && std::ranges::any_of(parts.samplers, &SamplerImpl::conditional);
   const Tensor context = in_context ? request.context_rows() : Tensor();
+  double log_missed = 0;
+  if (batch.sampler != nullptr && batch.evenly > 0) {
+    const int64_t num_classes = batch.sampler->num_classes();
+    const Candidates even =
+        sample_uniform(given.target, num_classes, batch.evenly, SamplingOptions(given.options).unique(false));
+    batch.samples = at::cat({*batch.samples, even.samples}, 1);
+    log_missed = static_cast<double>(batch.evenly) *
+                 std::log1p(-1 / static_cast<double>(std::max<int64_t>(num_classes, 2)));
+  }
   const auto log_q = [&](const Tensor& classes) {
-    return proposals::mixture_log_q(batch == nullptr ? std::nullopt : std::optional(batch->log_prob(classes)),
-                                    batch_draws, log_probs(parts, classes, context), shares, size, unique);
+    return proposals::mixture_log_q(
+        batch.sampler == nullptr ? std::nullopt : std::optional(batch.sampler->log_prob(classes)),
+        batch.draws, log_probs(parts.samplers, classes, context), parts.shares, given.num_samples, unique,
+        log_missed);
   };
-  return request.candidates(proposals::mix_samples(from_batch, drawn, uniforms, shares, unique), log_q,
-                            unique);
+  return request.candidates(proposals::mix_samples(batch.samples, drawn, uniforms, parts.shares, unique),
+                            log_q, unique);
+}
+
+Candidates batch_draw(const SampleRequest& given, const SamplerImpl& sampler, double share,
+                      const DrawingParts& parts, bool covering) {
+  const nn::Request request(given);
+  const int64_t size = given.num_samples;
+  const bool alone = parts.samplers.empty();
+  require("MixtureSampler", size != 1 || alone, "num_samples", "at least 2 with an in-batch part", size);
+  const int64_t slots =
+      alone ? size
+            : std::min(std::max<int64_t>(std::llround(share * static_cast<double>(size)), 1), size - 1);
+  SamplingOptions options = given.options;
+  if (request.leading().size() >
+      1) {  // The rows of a sequence are alike, so their negatives must come from elsewhere.
+    options.groups(std::max<int64_t>(options.groups(), 2));
+  }
+  const Tensor targets = request.target_rows();
+  const auto [pool, draws] = proposals::batch_pool(targets, slots, options.groups(), options.ignore_index(),
+                                                   options.stream(), options.generator());
+  const bool uncovered = covering && std::ranges::none_of(parts.samplers, [](const SamplerImpl* part) {
+                           return part->as<UniformSamplerImpl>() != nullptr;
+                         });
+  const int64_t evenly = uncovered ? std::min((size - 1) / 4 + 1, sampler.num_classes()) : 0;
+  Candidates drawn =
+      mixed_draw({given.target, size - slots, options}, parts, {&sampler, pool, draws, evenly});
+  if (options.groups() > 1) {
+    const int64_t window = std::min((request.rows() + options.groups() - 1) / options.groups(),
+                                    slots / std::max<int64_t>(targets.size(1), 1));
+    std::tie(drawn.samples, drawn.sample_log_q, drawn.target_log_q) =
+        ops::with_nearby(drawn.samples, drawn.sample_log_q, drawn.target_log_q, targets,
+                         std::max<int64_t>(window, 1), options.ignore_index());
+  }
+  return drawn;
 }
 
 }  // namespace
@@ -86,15 +138,19 @@ void InBatchSamplerImpl::update(const UpdateRequest& request) {
 
 Candidates InBatchSamplerImpl::draw(const SampleRequest& request) const {
   watch_updates();
-  return mixed_draw(nn::Request(request), this, 1, {}, {});
+  return batch_draw(request, *this, 1, {}, /*covering=*/false);
+}
+
+Candidates InBatchSamplerImpl::covering_draw(const SampleRequest& request) const {
+  return batch_draw(request, *this, 1, {}, /*covering=*/true);
 }
 
 void InBatchSamplerImpl::watch_updates() const {
-  if (draws_to_watch_.left <= 0) {
-    return;
+  if (draws_to_watch_.left == 1) {
+    proposals::require_updated(nn::child_sampler(*this, "frequencies").state().at("counts"));
   }
-  if (--draws_to_watch_.left == 0) {
-    proposals::warn_if_never_updated(nn::child_sampler(*this, "frequencies").state().at("counts"));
+  if (draws_to_watch_.left > 0) {
+    --draws_to_watch_.left;
   }
 }
 
@@ -152,19 +208,38 @@ Tensor MixtureSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor&
   return proposals::mixed_log_prob(log_probs(parts_of(*this), classes, context), shares_of(*this));
 }
 
-Candidates MixtureSamplerImpl::draw(const SampleRequest& request) const {
-  std::vector parts = parts_of(*this);
-  std::vector shares = shares_of(*this);
-  const int64_t at = std::ranges::find_if(parts, &SamplerImpl::in_batch) - parts.begin();
-  if (at == std::ssize(parts)) {
-    return mixed_draw(nn::Request(request), nullptr, 0, parts, shares);
+const SamplerImpl* MixtureSamplerImpl::steady() const {
+  const std::vector parts = parts_of(*this);
+  if (std::ranges::any_of(parts,
+                          [](const SamplerImpl* part) { return part->independent().steady() == nullptr; })) {
+    return nullptr;
   }
-  const auto* batch = parts[at]->as<InBatchSamplerImpl>();
-  const double batch_share = shares[at];
-  parts.erase(parts.begin() + at);
-  shares.erase(shares.begin() + at);
-  batch->watch_updates();
-  return mixed_draw(nn::Request(request), batch, batch_share, parts, shares);
+  const bool fixed = std::ranges::all_of(parts, [](SamplerImpl* part) { return part->learners().empty(); });
+  return fixed ? this : parts.front()->independent().steady();
+}
+
+Candidates MixtureSamplerImpl::draw(const SampleRequest& request) const {
+  return mixed(request, /*covering=*/false);
+}
+
+Candidates MixtureSamplerImpl::covering_draw(const SampleRequest& request) const {
+  return in_batch() ? mixed(request, /*covering=*/true) : SamplerImpl::covering_draw(request);
+}
+
+Candidates MixtureSamplerImpl::mixed(const SampleRequest& request, bool covering) const {
+  DrawingParts parts{parts_of(*this), shares_of(*this), &SamplerImpl::independent_draw};
+  const int64_t at = std::ranges::find_if(parts.samplers, &SamplerImpl::in_batch) - parts.samplers.begin();
+  if (at == std::ssize(parts.samplers)) {
+    return mixed_draw(request, parts);
+  }
+  const auto* batch = parts.samplers[at]->as<InBatchSamplerImpl>();
+  const double share = parts.shares[at];
+  parts.samplers.erase(parts.samplers.begin() + at);
+  parts.shares.erase(parts.shares.begin() + at);
+  if (!covering) {
+    batch->watch_updates();
+  }
+  return batch_draw(request, *batch, share, parts, covering);
 }
 
 }  // namespace sampled

@@ -1,3 +1,4 @@
+#include <c10/util/ScopeExit.h>
 #include <sampled/sampler.h>
 #include <torch/serialize/archive.h>
 
@@ -34,9 +35,6 @@ void require_fit(const torch::nn::Module& module, torch::serialize::InputArchive
                            module.named_children().keys()}) {
     own.insert(keys.begin(), keys.end());
   }
-  for (const auto& [key, tensor] : sampler != nullptr ? sampler->state() : SamplerImpl::State()) {
-    own.insert(key);
-  }
   const std::vector keys = archive.keys();
   const std::set saved(keys.begin(), keys.end());
   require(path, saved == own, "the checkpoint's keys", c10::str("[", c10::Join(", ", own), "]"),
@@ -70,7 +68,32 @@ SamplerImpl::SamplerImpl(std::string name, int64_t num_classes)
 Candidates SamplerImpl::forward(const Tensor& target, int64_t num_samples,
                                 const SamplingOptions& options) const {
   ops::check_ids(name().c_str(), "target", target, target.defined() ? target.device() : at::kCPU);
-  return draw({target, num_samples, options});
+  return ops::flagged(draw({target, num_samples, options}));
+}
+
+Candidates SamplerImpl::independent_draw(const SampleRequest& request) const {
+  Candidates drawn = independent().forward(request.target, request.num_samples,
+                                           SamplingOptions(request.options).unique(false));
+  TORCH_CHECK_VALUE(!drawn.unique, name(),
+                    " must draw with replacement for a mixture or for negative sampling, ",
+                    "but its draw is unique. Give it to SampledSoftmaxLoss alone.");
+  return drawn;
+}
+
+Candidates SamplerImpl::covering_draw(const SampleRequest& request) const {
+  const SamplingOptions& options = request.options;
+  Candidates drawn = forward(request.target, request.num_samples, options);
+  const SamplerImpl* source = steady();
+  if (source == nullptr || !drawn.sample_log_q.defined() || !drawn.target_log_q.defined()) {
+    return drawn;
+  }
+  if (const std::vector starved = source->tabulated(kStarved, request.target.device());
+      starved[0].numel() > 0) {
+    std::tie(drawn.samples, drawn.sample_log_q, drawn.target_log_q) = ops::with_starved(
+        drawn.samples, drawn.sample_log_q, drawn.target_log_q, drawn.unique, request.target, starved[0],
+        starved[1], options.ignore_index(), options.stream(), options.generator());
+  }
+  return drawn;
 }
 
 Tensor SamplerImpl::log_prob(const Tensor& classes, const Tensor& context) const {
@@ -98,6 +121,33 @@ void SamplerImpl::set_state(const State& state) {
   replaced_ = revision() + 1;
   state_ = std::move(copy);
   tables_revision_ = revision();
+  list_as_buffers(state_);
+}
+
+void SamplerImpl::list_as_buffers(const State& state) {
+  // Module can replace no buffer, so its whole part is made anew.
+  Module fresh(name());
+  fresh.train(is_training());
+  for (const auto& buffer : named_buffers(/*recurse=*/false)) {
+    if (!state_.contains(buffer.key())) {
+      fresh.register_buffer(buffer.key(), buffer.value());
+    }
+  }
+  for (const auto& [key, tensor] : state) {
+    fresh.register_buffer(key, tensor);
+  }
+  for (const auto& child : named_children()) {
+    fresh.register_module(child.key(), child.value());
+  }
+  auto parameters = std::move(parameters_);
+  Module::operator=(std::move(fresh));
+  parameters_ = std::move(parameters);
+}
+
+void SamplerImpl::without_state(const std::function<void()>& method) {
+  list_as_buffers({});
+  const auto restore = c10::make_scope_exit([&] { list_as_buffers(state_); });
+  method();
 }
 
 int64_t SamplerImpl::revision() const {
@@ -120,47 +170,51 @@ const std::vector<Tensor>& SamplerImpl::tables() const {
   return tables_;
 }
 
-std::vector<Tensor> SamplerImpl::ranking(at::Device device) const {
-  int64_t current = revision();
+int64_t SamplerImpl::whole_revision() const {
+  int64_t sum = revision();
   for (const auto& module : modules(/*include_self=*/false)) {
     const auto* sampler = module->as<SamplerImpl>();
-    current += sampler == nullptr ? 0 : sampler->revision();
+    sum += sampler == nullptr ? 0 : sampler->revision();
   }
-  const std::scoped_lock lock(deriving);
-  if (ranking_.empty() || ranking_revision_ != current || ranking_.front().device() != device) {
-    const c10::InferenceMode usable_in_training(false);
-    ranking_ =
-        ops::tiling_tables(log_prob(at::arange(num_classes_, at::device(device).dtype(at::kLong))).detach());
-    ranking_revision_ = current;
-  }
-  return ranking_;
+  return sum;
 }
 
-void SamplerImpl::save(torch::serialize::OutputArchive& archive) const {
-  for (const auto& [key, tensor] : state_) {
-    archive.write(key, tensor, /*is_buffer=*/true);
+std::vector<Tensor> SamplerImpl::tabulated(Tabulation which, at::Device device) const {
+  constexpr std::array kMakers{ops::tiling_tables, ops::covering_tables, ops::starved_classes};
+  const int64_t current = whole_revision();
+  const std::scoped_lock lock(deriving);
+  auto& [made_at, tables] = tabulated_[which];
+  if (tables.empty() || made_at != current || tables.front().device() != device) {
+    const c10::InferenceMode usable_in_training(false);
+    tables = kMakers[which](log_prob(at::arange(num_classes_, at::device(device).dtype(at::kLong))).detach());
+    made_at = current;
   }
-  Module::save(archive);
+  return tables;
+}
+
+void SamplerImpl::forget_tabulated() {
+  const std::scoped_lock lock(deriving);
+  tabulated_.clear();
 }
 
 void SamplerImpl::load(torch::serialize::InputArchive& archive) {
   const nn::LoadGuard guard(*this, archive);
   set_state(saved_state(*this, archive));
-  Module::load(archive);
+  without_state([&] { Module::load(archive); });
 }
 
 void SamplerImpl::to(torch::Device device, torch::Dtype dtype, bool non_blocking) {
   replace_tensors([&](const Tensor& tensor) { return tensor.to(device); });
-  Module::to(device, dtype, non_blocking);
+  without_state([&] { Module::to(device, dtype, non_blocking); });
 }
 
 void SamplerImpl::to(torch::Dtype dtype, bool non_blocking) {
-  Module::to(dtype, non_blocking);
+  without_state([&] { Module::to(dtype, non_blocking); });
 }
 
 void SamplerImpl::to(torch::Device device, bool non_blocking) {
   replace_tensors([&](const Tensor& tensor) { return tensor.to(device); });
-  Module::to(device, non_blocking);
+  without_state([&] { Module::to(device, non_blocking); });
 }
 
 void SamplerImpl::replace_tensors(const std::function<Tensor(const Tensor&)>& replace) {
@@ -171,6 +225,7 @@ void SamplerImpl::replace_tensors(const std::function<Tensor(const Tensor&)>& re
   }
   std::ranges::transform(tables_, tables_.begin(), replace);
   replaced_ += before - revision();
+  list_as_buffers(state_);
 }
 
 void SamplerImpl::detach_copy(const std::optional<torch::Device>& device) {
@@ -179,6 +234,7 @@ void SamplerImpl::detach_copy(const std::optional<torch::Device>& device) {
     replace_module(child.key(), child.value()->clone(device));
   }
   nn::detach_parameters(parameters_, device);
+  record_ = {};
 }
 
 void SamplerImpl::pretty_print(std::ostream& stream) const {
@@ -217,11 +273,6 @@ at::IntArrayRef Request::leading() const {
 
 Tensor Request::target_rows() const {
   return request_.target.reshape({rows(), request_.options.multi_target() ? request_.target.size(-1) : 1});
-}
-
-Tensor Request::ask(const SamplerImpl& sampler, int64_t num_samples) const {
-  return sampler.forward(request_.target, num_samples, SamplingOptions(request_.options).unique(false))
-      .samples;
 }
 
 Tensor Request::uniform(const Tensor& like) const {

@@ -38,15 +38,6 @@ void load_state_dict(torch::nn::Module& module, const std::string& path) {
     return saved.at(*used.insert(key).first);
   };
 
-  std::vector<std::pair<at::Tensor, at::Tensor>> copies;
-  for (const auto& tensors : {module.named_parameters(), module.named_buffers()}) {
-    for (const auto& own : tensors) {
-      const at::Tensor& values = saved_as(own.key());
-      TORCH_CHECK(values.sizes() == own.value().sizes(), "load_state_dict: ", own.key(), " has the shape ",
-                  own.value().sizes(), ", but the saved one has ", values.sizes(), ".");
-      copies.emplace_back(own.value(), values);
-    }
-  }
   std::vector<std::pair<SamplerImpl*, SamplerImpl::State>> states;
   module.apply([&](const std::string& name, torch::nn::Module& child) {
     if (auto* sampler = child.as<SamplerImpl>()) {
@@ -58,6 +49,18 @@ void load_state_dict(torch::nn::Module& module, const std::string& path) {
       sampler->clone()->as<SamplerImpl>()->set_state(state);
     }
   });
+  std::vector<std::pair<at::Tensor, at::Tensor>> copies;
+  for (const auto& tensors : {module.named_parameters(), module.named_buffers()}) {
+    for (const auto& own : tensors) {
+      if (used.contains(own.key())) {  // A sampler's state, whose size may differ.
+        continue;
+      }
+      const at::Tensor& values = saved_as(own.key());
+      TORCH_CHECK(values.sizes() == own.value().sizes(), "load_state_dict: ", own.key(), " has the shape ",
+                  own.value().sizes(), ", but the saved one has ", values.sizes(), ".");
+      copies.emplace_back(own.value(), values);
+    }
+  }
   for (const auto& [key, tensor] : saved) {
     TORCH_CHECK(used.contains(key), "load_state_dict: ", path, " holds ", key,
                 ", which the module does not have.");

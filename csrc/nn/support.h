@@ -22,6 +22,10 @@ inline SamplerImpl& child_sampler(const torch::nn::Module& module, const std::st
   return dynamic_cast<SamplerImpl&>(*module.named_children()[name]);
 }
 
+inline std::string printed(bool value) {
+  return value ? "true" : "false";
+}
+
 /// Gives a member-wise copy of a module parameters of its own.
 void detach_parameters(torch::OrderedDict<std::string, at::Tensor>& parameters,
                        const std::optional<torch::Device>& device);
@@ -47,15 +51,12 @@ class Request {
 
   at::IntArrayRef leading() const;
   const SamplingOptions& options() const { return request_.options; }
-  int64_t num_samples() const { return request_.num_samples; }
   int64_t rows() const { return c10::multiply_integers(leading()); }
   /// The target as [N, T].
   at::Tensor target_rows() const;
   /// The context as [N, C].
   at::Tensor context_rows() const;
 
-  /// Another sampler's samples for the same rows, drawn with replacement.
-  at::Tensor ask(const SamplerImpl& sampler, int64_t num_samples) const;
   /// A number in [0, 1) for each of the samples `like`.
   at::Tensor uniform(const at::Tensor& like) const;
 

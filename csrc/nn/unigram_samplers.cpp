@@ -72,6 +72,7 @@ LearnedUnigramSamplerImpl::LearnedUnigramSamplerImpl(int64_t num_classes, double
                                                      double decay)
     : CloneableSampler("LearnedUnigramSampler", num_classes) {
   require(name(), smoothing > 0, "smoothing", "above 0", smoothing);
+  undoable_ = true;
   set_state({{"counts", at::zeros({num_classes}, at::kDouble)},
              {"scale", nn::number(1)},
              {"power", nn::number(power)},
@@ -86,6 +87,9 @@ std::vector<Tensor> LearnedUnigramSamplerImpl::derive(const State& state) const 
 }
 
 void LearnedUnigramSamplerImpl::update(const UpdateRequest& request) {
+  if (!admits(request)) {
+    return;
+  }
   const Tensor classes = request.target.masked_select(request.target != request.ignore_index);
   learn(classes, at::ones_like(classes, at::kDouble));
 }
@@ -115,7 +119,11 @@ TiledSamplerImpl::TiledSamplerImpl(const Sampler& proposal, int64_t nearby)
 
 void TiledSamplerImpl::update(const UpdateRequest& request) {
   nn::child_sampler(*this, "proposal").update(request);
-  ranking_.clear();  // A user's own sampler may learn outside its state.
+  forget_tabulated();  // A user's own sampler may learn outside its state.
+}
+
+const SamplerImpl& TiledSamplerImpl::independent() const {
+  return nn::child_sampler(*this, "proposal").independent();
 }
 
 bool TiledSamplerImpl::needs_weights() const {
@@ -123,8 +131,8 @@ bool TiledSamplerImpl::needs_weights() const {
 }
 
 Candidates TiledSamplerImpl::draw(const SampleRequest& request) const {
-  Candidates drawn = ops::sample_tiled(request.target, ranking(request.target.device()), request.num_samples,
-                                       request.options);
+  Candidates drawn = ops::sample_tiled(request.target, tabulated(kRanking, request.target.device()),
+                                       std::min(request.num_samples, num_classes()), request.options);
   if (nearby_ > 0) {
     std::tie(drawn.samples, drawn.sample_log_q, drawn.target_log_q) =
         ops::with_nearby(drawn.samples, drawn.sample_log_q, drawn.target_log_q,

@@ -23,5 +23,6 @@ sampled_add_glue(sampled_sampling_ops
   sampling/draws.cpp
   sampling/layered_draw.cpp
   sampling/mixture.cpp
+  sampling/starved.cpp
   sampling/tiled_draw.cpp
 )

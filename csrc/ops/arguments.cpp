@@ -5,6 +5,7 @@
 #include <ATen/ops/_assert_async.h>
 #include <ATen/ops/empty.h>
 
+#include "backends/aten/support.h"
 #include "core/calls/scaling.h"
 #include "core/tensor_checks.h"
 
@@ -55,6 +56,24 @@ at::ScalarType product_type_of(const Tensor& input, const Tensor& weight) {
   return at::promote_types(input.scalar_type(), weight.scalar_type());
 }
 
+/// Lists of targets [N, T] would be taken for the classes 0 and 1, many times each. A few short lists can
+/// hold only those by chance, so the rows must also be as wide as one-hot rows could be.
+void refuse_one_hot(const char* op, const Tensor& lists, const Scoring& scoring) {
+  const c10::SymInt width = lists.sym_size(1);
+  const c10::SymInt num_classes = scoring.weight.sym_size(0);
+  const bool pads_with_them = scoring.ignore_index == 0 || scoring.ignore_index == 1;
+  if (width < 2 || width > num_classes || (width < num_classes && (width == 2 || pads_with_them))) {
+    return;
+  }
+  const Tensor ones = lists.eq(1);
+  const Tensor zeros = lists.eq(0);
+  constexpr const char* kProblem =
+      "target holds one-hot rows, but it must hold class ids. Pass target.argmax(-1), or list each row's "
+      "classes.";
+  aten::check_none((ones | zeros).all() & ones.any() & zeros.any(1).all(), op, kProblem,
+                   [&](int64_t /*i*/) { TORCH_CHECK_VALUE(false, op, ": ", kProblem); });
+}
+
 /// [N, T], with T >= 1.
 Tensor flat_target(const char* op, const Tensor& target, c10::SymIntArrayRef leading,
                    const Scoring& scoring) {
@@ -82,7 +101,10 @@ Tensor flat_exclude(const char* op, const Tensor& exclude, c10::SymIntArrayRef l
               ": exclude must have the input's leading shape, ", leading,
               ", and one more dimension, or be one list for all rows, but its shape is ", exclude.sym_sizes(),
               ".");
-  return exclude.expand_symint(shape).reshape_symint({scoring.input.sym_size(0), shape.back()});
+  const int64_t padding = scoring.ignore_index;
+  const bool is_class = padding >= 0 && scoring.weight.sym_size(0) > padding;
+  const Tensor classes = is_class || padding == -1 ? exclude : exclude.masked_fill(exclude.eq(padding), -1);
+  return classes.expand_symint(shape).reshape_symint({scoring.input.sym_size(0), shape.back()});
 }
 
 }  // namespace
@@ -121,6 +143,9 @@ Flattened::Flattened(const char* op, const Tensor& input, const Tensor& weight, 
   scoring_.softcap = settings.softcap.value_or(0);
   scoring_.target = target.has_value() ? flat_target(op, *target, leading_, scoring_)
                                        : at::empty_symint({rows, 0}, input.options().dtype(at::kLong));
+  if (target.has_value() && !settings.target_weight.defined()) {
+    refuse_one_hot(op, scoring_.target, scoring_);
+  }
   if (settings.exclude.defined()) {
     scoring_.exclude = flat_exclude(op, settings.exclude, leading_, scoring_);
   }

@@ -22,11 +22,13 @@ endif()
 
 sampled_add_test(sampled_test
   checkpoints_test.cpp
+  defaults_test.cpp
   layers_test.cpp
   monte_carlo_test.cpp
   ops_test.cpp
   optim_test.cpp
   towers_test.cpp
+  twins_test.cpp
 )
 target_link_libraries(sampled_test PRIVATE sampled)
 target_compile_definitions(sampled_test PRIVATE SAMPLED_TEST_DATA="${PROJECT_SOURCE_DIR}/tests/data")

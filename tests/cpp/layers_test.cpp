@@ -22,7 +22,6 @@ TEST_P(EveryLayer, TrainingLowersTheExactLoss) {
     // In-batch samples need rows that are drawn independently.
     const Tensor rows = torch::randint(16, {64}, torch::kLong);
     const auto options = ForwardOptions().context(batch.options.context().index({rows}));
-    layer->update_sampler(batch.input.index({rows}), batch.target.index({rows}), options);
     optimizer.zero_grad();
     layer->forward(batch.input.index({rows}), batch.target.index({rows}), options).backward();
     optimizer.step();
@@ -152,7 +151,7 @@ TEST(Layers, RefuseBadOptionsAndAnotherModelsCheckpoint) {
   const auto options = [] { return NCELossOptions(kFeatures, UniformSampler(kClasses)); };
   EXPECT_THAT([&] { NCELoss(options().num_samples(0)); }, fails_with("num_samples"));
   EXPECT_THAT([&] { NCELoss(options().embedding(torch::nn::Embedding(3, 3))); },
-              fails_with("shape of embedding"));
+              fails_with("the table's 3 rows"));
   EXPECT_THAT([&] { NCELoss(options().sampler(InBatchSampler(counts()))); }, fails_with("own target"));
   EXPECT_THAT([&] { NCELoss(options().sampler(make_sampler("trigram"))); }, fails_with("group_size"));
 
@@ -251,35 +250,18 @@ struct Counter : c10::WarningHandler {
   int count = 0;
 };
 
-TEST(Layers, AStarvedClassBesideAnUncorrectedTargetIsWarnedOf) {
-  const auto warnings = [](const Sampler& sampler, bool corrected) {
+TEST(Samplers, ALogUniformOneOnIdsInAnotherOrderWarnsOnce) {
+  const auto warnings = [](const Tensor& target) {
     Counter counter;
     const c10::WarningUtils::WarningHandlerGuard guard(&counter);
-    const SampledSoftmaxLoss layer(SampledSoftmaxLossOptions(kFeatures, sampler).correct_target(corrected));
-    return counter.count;
-  };
-  const UnigramSampler starved(counts() > 100);
-  EXPECT_EQ(warnings(starved, /*corrected=*/false), 1);
-  EXPECT_EQ(warnings(starved, /*corrected=*/true), 0);
-  EXPECT_EQ(warnings(TiledSampler(starved), /*corrected=*/false), 0);
-}
-
-TEST(Samplers, SilentMistakesWarnOnce) {
-  const auto warnings = [](Sampler sampler, const Tensor& target, bool update) {
-    Counter counter;
-    const c10::WarningUtils::WarningHandlerGuard guard(&counter);
+    LogUniformSampler sampler(5000);
     for (int step = 0; step < 30; ++step) {
       sampler(target, 4);
-      if (update) {
-        sampler->update({.target = target});
-      }
     }
     return counter.count;
   };
-  EXPECT_EQ(warnings(InBatchSampler(kClasses), text(), /*update=*/false), 1);
-  EXPECT_EQ(warnings(InBatchSampler(kClasses), text(), /*update=*/true), 0);
-  EXPECT_EQ(warnings(LogUniformSampler(5000), text(), /*update=*/false), 0);
-  EXPECT_EQ(warnings(LogUniformSampler(5000), text() * 200 + 1000, /*update=*/false), 1);
+  EXPECT_EQ(warnings(text()), 0);
+  EXPECT_EQ(warnings(text() * 200 + 1000), 1);
 }
 
 }  // namespace

@@ -85,7 +85,6 @@ inline void train(const Layer& layer, torch::optim::Optimizer& optimizer, int st
   for (int step = 0; step < steps; ++step) {
     optimizer.zero_grad();
     layer->forward(batch.input, batch.target, batch.options).backward();
-    layer->update_sampler(batch.input, batch.target, batch.options);
     optimizer.step();
   }
 }

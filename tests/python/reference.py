@@ -88,16 +88,25 @@ def scores(p):
     return input @ weight.T / p.temperature + (0 if p.bias is None else p.bias.double().flatten())
 
 
-def _rows(p):
-    """Each row's scores, targets [N, T] and mask of excluded classes [N, V]."""
+def _rows(name, p):
+    """Each row's scores, its targets [N, T], and the mask of the classes [N, T, V] that each of those leaves out."""
     s = scores(p)
     target = p.target.long().reshape(len(s), p.target.size(-1) if p.target.dim() == p.input.dim() else 1)
     classes = torch.arange(s.size(1), device=s.device)
-    excluded = torch.zeros_like(s, dtype=torch.bool)
+    is_target = (target[..., None] == classes) & (target[..., None] != p.ignore_index)
+    listed = torch.zeros_like(s, dtype=torch.bool)
     if p.exclude is not None:
-        is_target = ((target[..., None] == classes) & (target[..., None] != p.ignore_index)).any(1)
-        excluded = (p.exclude.reshape(len(s), p.exclude.size(-1), 1) == classes).any(1) & ~is_target
-    return s, target, excluded
+        listed = (p.exclude.reshape(len(s), p.exclude.size(-1), 1) == classes).any(1)
+    takes_hits = name not in ("importance_sampled_loss", "full_cross_entropy")
+    if p.remove_hits and takes_hits and not (name in SOFTMAX and p.target_weight is not None):
+        listed = listed | is_target.any(1)
+    return s, target, listed[:, None] & ~is_target
+
+
+def _stays(samples, excluded):
+    """[N, T, K]."""
+    places = samples.clamp(min=0)[:, None].expand(-1, excluded.size(1), -1)
+    return (samples >= 0)[:, None] & ~excluded.gather(2, places)
 
 
 def _by_row(values, rows):
@@ -107,16 +116,16 @@ def _by_row(values, rows):
 
 def pair_mask(name, p):
     """[N, T, K]: the samples that count against each target."""
-    _, target, excluded = _rows(p)
+    _, target, excluded = _rows(name, p)
     samples = _by_row(p.samples.long(), len(target))
-    mask = ((samples >= 0) & ~excluded.gather(1, samples.clamp(min=0)))[:, None] & (target != p.ignore_index)[..., None]
+    mask = _stays(samples, excluded) & (target != p.ignore_index)[..., None]
     if p.remove_hits and name != "importance_sampled_loss":
         mask = mask & (samples[:, None] != target[..., None])
     return samples, mask
 
 
 def formula(name, p):
-    s, target, excluded = _rows(p)
+    s, target, excluded = _rows(name, p)
     counted = target != p.ignore_index
     target = target.masked_fill(~counted, 0)
     if name in SOFTMAX and p.softcap is not None:
@@ -127,11 +136,7 @@ def formula(name, p):
     samples, mask = pair_mask(name, p)
     log_q = torch.zeros_like(samples)
     if name == "full_cross_entropy":
-        samples, mask, log_q = (
-            torch.arange(s.size(1), device=s.device).expand_as(s),
-            ~excluded[:, None],
-            s.new_zeros(()),
-        )
+        samples, mask, log_q = (torch.arange(s.size(1), device=s.device).expand_as(s), ~excluded, s.new_zeros(()))
     elif name != "negative_sampling_loss" and p.sample_log_q is not None:
         log_q = _by_row(p.sample_log_q, len(s))
     s_samples, z_target = s.gather(1, samples.clamp(min=0)), s.gather(1, target)
@@ -151,9 +156,9 @@ def formula(name, p):
         if p.class_weight is not None and p.target_weight is None:
             divisor = own.sum()
         # Smoothing is over all classes that stay, hits too, and a sample stands for 1 / Q of them.
-        stays = (samples >= 0) & ~excluded.gather(1, samples.clamp(min=0)) & ~s_samples.isneginf()
-        spread = (weights[samples.clamp(min=0)] / len(weights) / log_q.exp()).where(stays, 0)
-        smooth = (spread[:, None] * (log_z[..., None] - s_samples.where(stays, 0)[:, None])).sum(2)
+        stays = _stays(samples, excluded) & ~s_samples.isneginf()[:, None]
+        spread = (weights[samples.clamp(min=0)] / len(weights) / log_q.exp())[:, None].where(stays, 0)
+        smooth = (spread * (log_z[..., None] - s_samples[:, None].where(stays, 0))).sum(2)
         losses = (1 - p.label_smoothing) * own * (log_z - z_target)
         losses = losses + shares * (p.label_smoothing * smooth + p.z_loss * log_z**2)
     else:

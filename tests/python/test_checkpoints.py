@@ -101,14 +101,15 @@ def test_the_private_ops_that_exported_graphs_hold_still_fit(release):
 @pytest.mark.skipif(torch.__version__ < "2.16", reason="torch 2.16 exported them")
 @pytest.mark.parametrize("release", RELEASES[1:])
 def test_stored_graphs_give_their_losses(release):
+    # A layer of today need not draw as the graph does, so these are what version 0.3 gave.
+    expected = {
+        "0.2": [1.786364, 2.927342, 3.105743, 1.774583, 3.8577, 1.602436, 1.79144, 2.983912],
+        "0.3": [1.797384, 2.758417, 3.139532, 1.807229, 3.842077, 1.629751, 1.803466, 2.998594],
+    }[release]
     for form in ("whole", "decomposed"):
         module = torch.export.load(STORED / release / f"{form}.pt2").module()
-        twin = Exported()
-        twin.load_state_dict(module.state_dict(), strict=False)
         torch.manual_seed(1)
-        expected = twin(*make_batch())
-        torch.manual_seed(1)
-        torch.testing.assert_close(module(*make_batch()), expected)
+        assert [loss.item() for loss in module(*make_batch())] == pytest.approx(expected, abs=1e-5)
 
 
 def test_cpp_trains_to_the_same_loss_from_one_seed_and_loads_our_checkpoints(root, tmp_path):

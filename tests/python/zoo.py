@@ -51,7 +51,6 @@ def train(layer, optimizer, steps):
     for _ in range(steps):
         optimizer.zero_grad()
         layer(input, target, context=context).backward()
-        layer.update_sampler(input, target, context=context)
         optimizer.step()
 
 

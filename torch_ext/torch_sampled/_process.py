@@ -1,8 +1,18 @@
 """Where this process stands among others."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+Group = Any
+"""A process group, or None for the default one."""
+
+_GROUPS: ContextVar[Sequence[Group] | None] = ContextVar("groups", default=None)
 
 
 def is_distributed() -> bool:
@@ -14,13 +24,41 @@ def default_stream() -> int:
     return dist.get_rank() if is_distributed() else 0
 
 
+@contextmanager
+def among(groups: Sequence[Group]) -> Iterator[None]:
+    """Has the functions below run over each of ``groups`` in turn, in place of the default group."""
+    token = _GROUPS.set(groups)
+    try:
+        yield
+    finally:
+        _GROUPS.reset(token)
+
+
+def is_among() -> bool:
+    return _GROUPS.get() is not None
+
+
+def _groups() -> Sequence[Group]:
+    groups = _GROUPS.get() if is_distributed() else ()
+    return [None] if groups is None else groups
+
+
+def most_of_ranks(numbers: Sequence[int], device: torch.device) -> Sequence[int]:
+    """The largest that any rank has, of each number."""
+    for group in _groups():
+        largest = torch.tensor(numbers, dtype=torch.int64, device=device)
+        dist.all_reduce(largest, dist.ReduceOp.MAX, group)
+        numbers = largest.tolist()
+    return numbers
+
+
 def from_all_ranks(vector: Tensor) -> Tensor:
     """The vectors of all ranks end to end, so that every rank's sampler learns the same."""
-    if not is_distributed():
-        return vector
-    sizes = [vector.new_zeros(1, dtype=torch.int64) for _ in range(dist.get_world_size())]
-    dist.all_gather(sizes, torch.tensor([len(vector)], device=vector.device))
-    padded = torch.nn.functional.pad(vector, (0, int(max(sizes)) + 1 - len(vector)))
-    parts = [torch.empty_like(padded) for _ in sizes]
-    dist.all_gather(parts, padded)
-    return torch.cat([part[: int(size)] for part, size in zip(parts, sizes, strict=True)])
+    for group in _groups():
+        sizes = [vector.new_zeros(1, dtype=torch.int64) for _ in range(dist.get_world_size(group))]
+        dist.all_gather(sizes, torch.tensor([len(vector)], device=vector.device), group)
+        padded = torch.nn.functional.pad(vector, (0, int(max(sizes)) + 1 - len(vector)))
+        parts = [torch.empty_like(padded) for _ in sizes]
+        dist.all_gather(parts, padded, group)
+        vector = torch.cat([part[: int(size)] for part, size in zip(parts, sizes, strict=True)])
+    return vector

@@ -1,5 +1,6 @@
 // Layers that replace Linear + CrossEntropyLoss. layer(input, target) is a sampled loss in train(), and the
-// exact cross-entropy in eval(). input is [..., D], and target [...] or [..., T].
+// exact cross-entropy in eval(). input is [..., D], and target [...] or [..., T]. A sampler that learns does
+// so from each batch whose sampled loss has a backward pass.
 #pragma once
 
 #include <sampled/options.h>
@@ -25,6 +26,7 @@ struct LayerSettings {
   double temperature = 1;
   bool learn_temperature = false;
   bool cosine = false;
+  int64_t stream = default_stream();
   std::optional<torch::Device> device;
   std::optional<torch::Dtype> dtype;
 };
@@ -41,7 +43,8 @@ struct LayerSettings {
 template <typename Derived>
 class LayerOptions : public HoldsOpSettings {
  public:
-  /// The sampler also gives the number of classes.
+  /// The sampler also gives the number of classes. The layer draws those that it starves, such as those with
+  /// a count of 0, about as often as a uniform sampler would.
   LayerOptions(int64_t in_features, Sampler sampler) : settings_{in_features, std::move(sampler)} {}
   /// For a layer that trains the weight and the bias of `linear`, and has no table of its own.
   LayerOptions(const torch::nn::Linear& linear, Sampler sampler)
@@ -57,8 +60,10 @@ class LayerOptions : public HoldsOpSettings {
   SAMPLED_LAYER_ARG(bias)
   /// Sparse gradients for the table. By default as `embedding` has it, and false when untied.
   SAMPLED_LAYER_ARG(sparse)
-  /// The model's input embedding, to use as the table. It is never reinitialised.
+  /// The model's input embedding, to use as the table. It is never reinitialised. See optim::distinct.
   SAMPLED_LAYER_ARG(embedding)
+  /// A Linear whose weight and bias to train.
+  SAMPLED_LAYER_ARG(linear)
   SAMPLED_LAYER_ARG(reduction)
   SAMPLED_LAYER_ARG(ignore_index)
   /// What the dot products are divided by; its first value with learn_temperature.
@@ -66,6 +71,8 @@ class LayerOptions : public HoldsOpSettings {
   SAMPLED_LAYER_ARG(learn_temperature)
   /// Whether the input and the table's rows are scaled to unit length.
   SAMPLED_LAYER_ARG(cosine)
+  /// Layers with different streams draw differently from one seed.
+  SAMPLED_LAYER_ARG(stream)
   SAMPLED_LAYER_ARG(device)
   SAMPLED_LAYER_ARG(dtype)
 
@@ -85,7 +92,7 @@ struct ForwardOptions {
   TORCH_ARG(std::optional<Candidates>, candidates);
   /// [..., C]: each row's previous tokens, for the sampler.
   TORCH_ARG(at::Tensor, context);
-  /// [..., E], or [E] for all rows: the classes that are no negatives, padded with -1.
+  /// [..., E], or [E] for all rows: the classes that are no negatives, padded with -1 or ignore_index.
   TORCH_ARG(at::Tensor, exclude);
   /// The shape of the target: a weight for each of a row's targets, for the softmax layers.
   TORCH_ARG(at::Tensor, target_weight);
@@ -112,16 +119,20 @@ class SAMPLED_API SampledLossImpl : public torch::nn::Module {
   at::Tensor target_rank(const at::Tensor& input, const at::Tensor& target, const at::Tensor& exclude = {},
                          const std::string& ties = "random", std::optional<bool> keep_targets = {}) const;
 
-  /// Calls the sampler's update, with importance weights if it follows the model.
+  /// Has the sampler learn from a batch now. In eval() it does nothing. Training does not need this. If you
+  /// call it for a batch that the layer trains on, the layer leaves all further updates to you.
   void update_sampler(const at::Tensor& input, const at::Tensor& target, const ForwardOptions& options = {});
 
   /// A new Linear whose softmax is this layer's model.
   torch::nn::Linear to_linear() const;
   /// Sets the parameters, a tied table too, so that this layer's model is the softmax of `linear`.
-  void load_linear(const torch::nn::Linear& linear);
+  virtual void load_linear(const torch::nn::Linear& linear);
   /// Takes `sampler` and its number of classes, and keeps the rows that the layer has. A tied table grows
   /// too, unless it already has. Make a new optimizer afterwards.
   void resize(const Sampler& sampler);
+  /// Ties a tied layer to another module of the same kind and shape. A model's clone() keeps a tie to one of
+  /// the model's own children, but one to a module deeper inside must be made again with this.
+  void tie(const std::shared_ptr<Module>& module);
 
   /// The table, [V, D].
   at::Tensor& weight() const;
@@ -146,11 +157,16 @@ class SAMPLED_API SampledLossImpl : public torch::nn::Module {
   const detail::LayerSettings& settings() const { return settings_; }
   /// Ends a constructor: checks the sampler and sets the parameters.
   void start();
-  int64_t count_groups(const at::Tensor& input) const;
-  Candidates draw(const at::Tensor& input, const at::Tensor& target, const ForwardOptions& options) const;
+  SampleRequest request(const at::Tensor& input, const at::Tensor& target,
+                        const ForwardOptions& options) const;
+  virtual Candidates draw(const SampleRequest& request) const;
   at::Tensor log_q() const;
   /// A finite log q. All classes at the floor together have a millionth of the mass.
   at::Tensor floored_log_q() const;
+
+  /// The options that differ from their defaults, by name, as they are printed.
+  using Stated = std::map<std::string, std::string>;
+  virtual Stated stated() const;
 
   /// The layer's settings, as the options of an op.
   template <typename Options>
@@ -160,7 +176,7 @@ class SAMPLED_API SampledLossImpl : public torch::nn::Module {
     if (at::Tensor& weights = op_settings(options).class_weight; weights.defined()) {
       weights = weights.to(weight().device());
     }
-    op_settings(options).exclude = given.exclude();
+    op_settings(options).exclude = padded_with_minus_one(given.exclude());
     op_settings(options).target_weight = given.target_weight();
     return options.temperature(temperature());
   }
@@ -175,8 +191,14 @@ class SAMPLED_API SampledLossImpl : public torch::nn::Module {
  private:
   virtual at::Tensor loss(const at::Tensor& input, const at::Tensor& target, const Candidates& candidates,
                           const ForwardOptions& options) const = 0;
-  virtual at::Tensor drawn_loss(const at::Tensor& input, const at::Tensor& target,
-                                const ForwardOptions& options) const;
+  /// The loss, and its draw if it is made from one.
+  virtual std::pair<at::Tensor, Candidates> drawn_loss(const at::Tensor& input, const SampleRequest& request,
+                                                       const ForwardOptions& options) const;
+  /// What gives the arguments of the sampler's update. It may outlive the layer.
+  std::function<UpdateRequest()> lesson(const at::Tensor& input, const at::Tensor& target, Candidates drawn,
+                                        const ForwardOptions& options) const;
+  /// topk takes no ignore_index.
+  at::Tensor padded_with_minus_one(const at::Tensor& exclude) const;
   virtual void check_sampler(const Sampler& sampler) const;
   virtual bool weighs_targets() const { return true; }
   virtual at::Tensor initial_bias() const;
@@ -223,13 +245,11 @@ class CloneableLayer : public SampledLossImpl {
 }  // namespace detail
 
 struct SampledSoftmaxLossOptions : detail::LayerOptions<SampledSoftmaxLossOptions>,
-                                   detail::SoftmaxOptions<SampledSoftmaxLossOptions> {
+                                   detail::SoftmaxOptions<SampledSoftmaxLossOptions>,
+                                   detail::HitsOption<SampledSoftmaxLossOptions> {
   using LayerOptions::LayerOptions;
   /// Draw K different classes.
   TORCH_ARG(bool, unique) = false;
-  /// Drop the samples that equal the target. By default for unique draws and an uncorrected target, the
-  /// choice that biases nothing.
-  TORCH_ARG(std::optional<bool>, remove_hits);
   /// Whether the target's score is corrected by its log Q too. Without that the loss reads as the true
   /// cross-entropy, but needs thousands of samples to learn as well.
   TORCH_ARG(bool, correct_target) = true;
@@ -244,8 +264,8 @@ class SAMPLED_API SampledSoftmaxLossImpl : public detail::CloneableLayer<Sampled
   at::Tensor loss(const at::Tensor& input, const at::Tensor& target, const Candidates& candidates,
                   const ForwardOptions& options) const override;
   void check_sampler(const Sampler& sampler) const override;
+  Stated stated() const override;
 
-  std::optional<bool> remove_hits_;
   bool correct_target_;
 };
 TORCH_MODULE(SampledSoftmaxLoss);
@@ -255,6 +275,10 @@ struct NCELossOptions : detail::LayerOptions<NCELossOptions>, detail::HitsOption
   TORCH_ARG(bool, unique) = false;
   /// log Z is 0 with a bias and log V without one. This makes it the parameter "log_z".
   TORCH_ARG(bool, learn_log_z) = false;
+  /// Take log Z for one constant, and teach the scores to fit it. That spoils a trained model, whose rows
+  /// each have their own. False uses NCE's ranking form, which needs no log Z and is the sampled softmax. By
+  /// default it is false on a Linear or after load_linear, unless log Z is learned.
+  TORCH_ARG(std::optional<bool>, self_normalize);
 };
 
 /// Noise-contrastive estimation, which also teaches the scores to normalise themselves.
@@ -262,12 +286,17 @@ class SAMPLED_API NCELossImpl : public detail::CloneableLayer<NCELossImpl> {
  public:
   explicit NCELossImpl(const NCELossOptions& options);
   void reset_parameters() override;
+  void load_linear(const torch::nn::Linear& linear) override;
 
  private:
   at::Tensor loss(const at::Tensor& input, const at::Tensor& target, const Candidates& candidates,
                   const ForwardOptions& options) const override;
   bool weighs_targets() const override { return false; }
+  Stated stated() const override;
   double first_log_z() const;
+
+  std::optional<bool> self_normalize_;
+  bool starts_trained_;
 };
 TORCH_MODULE(NCELoss);
 
@@ -290,8 +319,9 @@ class SAMPLED_API ImportanceSampledLossImpl : public detail::CloneableLayer<Impo
  private:
   at::Tensor loss(const at::Tensor& input, const at::Tensor& target, const Candidates& candidates,
                   const ForwardOptions& options) const override;
-  at::Tensor drawn_loss(const at::Tensor& input, const at::Tensor& target,
-                        const ForwardOptions& options) const override;
+  std::pair<at::Tensor, Candidates> drawn_loss(const at::Tensor& input, const SampleRequest& request,
+                                               const ForwardOptions& options) const override;
+  Stated stated() const override;
 
   std::optional<double> min_ess_;
   mutable double mean_samples_ = 0;
@@ -305,9 +335,12 @@ struct NegativeSamplingLossOptions : detail::LayerOptions<NegativeSamplingLossOp
       : LayerOptions(in_features, std::move(sampler)) {
     num_samples(5).group_size(1);
   }
+  /// Refuses: this loss would leave the Linear with other scores than its model's, and spoil a trained one.
   NegativeSamplingLossOptions(const torch::nn::Linear& linear, Sampler sampler)
       : LayerOptions(linear, std::move(sampler)) {
-    num_samples(5).group_size(1);
+    TORCH_CHECK_VALUE(
+        false, "NegativeSamplingLoss cannot keep a Linear's model, since it fits log(p / q) and not ",
+        "logits. Use SampledSoftmaxLoss. To train those scores on purpose, set the option linear.");
   }
 };
 
@@ -320,6 +353,7 @@ class SAMPLED_API NegativeSamplingLossImpl : public detail::CloneableLayer<Negat
   at::Tensor loss(const at::Tensor& input, const at::Tensor& target, const Candidates& candidates,
                   const ForwardOptions& options) const override;
   bool weighs_targets() const override { return false; }
+  Candidates draw(const SampleRequest& request) const override;
   at::Tensor initial_bias() const override;
   at::Tensor model_bias() const override;
   at::Tensor own_bias(const at::Tensor& model_bias) const override;

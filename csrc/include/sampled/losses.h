@@ -1,11 +1,11 @@
-// The sampled losses. They never draw: samples and their log Q come from sampling.h or samplers.h.
+// The sampled losses. They never draw: give them the Candidates of sampling.h or samplers.h.
 //
 // input [..., D], weight [V, D], bias [V], [V, 1] or undefined, target [...] or [..., T].
 // samples is [K] or [G, K]; row i of N uses group i * G / N, and -1 is an empty slot.
 // s(c) = input . weight[c] / temperature + bias[c] and z(c) = s(c) - log Q(c), where Q(c) is the expected
 // count of c in a group. sample_log_q has the shape of samples and target_log_q that of target. They are
 // constants; undefined is 0. With T targets, a row's loss is the mean over those that are not ignore_index.
-// Half types give a float32 loss.
+// One-hot rows are refused. Half types give a float32 loss.
 #pragma once
 
 #include <sampled/macros.h>
@@ -25,6 +25,11 @@ SAMPLED_API at::Tensor sampled_softmax_loss(const at::Tensor& input, const at::T
                                             const at::Tensor& bias, const at::Tensor& target,
                                             const at::Tensor& samples, const at::Tensor& sample_log_q = {},
                                             const at::Tensor& target_log_q = {},
+                                            const SampledSoftmaxLossFuncOptions& options = {});
+
+SAMPLED_API at::Tensor sampled_softmax_loss(const at::Tensor& input, const at::Tensor& weight,
+                                            const at::Tensor& bias, const at::Tensor& target,
+                                            const Candidates& drawn,
                                             const SampledSoftmaxLossFuncOptions& options = {});
 
 struct TwoTowerLossFuncOptions : detail::LossOptions<TwoTowerLossFuncOptions> {
@@ -49,6 +54,13 @@ SAMPLED_API at::Tensor importance_sampled_loss(const at::Tensor& input, const at
                                                const at::Tensor& samples, const at::Tensor& sample_log_q = {},
                                                const ImportanceSampledLossFuncOptions& options = {});
 
+inline at::Tensor importance_sampled_loss(const at::Tensor& input, const at::Tensor& weight,
+                                          const at::Tensor& bias, const at::Tensor& target,
+                                          const Candidates& drawn,
+                                          const ImportanceSampledLossFuncOptions& options = {}) {
+  return importance_sampled_loss(input, weight, bias, target, drawn.samples, drawn.sample_log_q, options);
+}
+
 struct NCELossFuncOptions : detail::LossOptions<NCELossFuncOptions>,
                             detail::HitsOption<NCELossFuncOptions> {};
 
@@ -59,6 +71,13 @@ SAMPLED_API at::Tensor nce_loss(const at::Tensor& input, const at::Tensor& weigh
                                 const at::Tensor& sample_log_q, const at::Tensor& target_log_q,
                                 const at::Tensor& log_z = {}, const NCELossFuncOptions& options = {});
 
+inline at::Tensor nce_loss(const at::Tensor& input, const at::Tensor& weight, const at::Tensor& bias,
+                           const at::Tensor& target, const Candidates& drawn, const at::Tensor& log_z = {},
+                           const NCELossFuncOptions& options = {}) {
+  return nce_loss(input, weight, bias, target, drawn.samples, drawn.sample_log_q, drawn.target_log_q, log_z,
+                  options);
+}
+
 struct NegativeSamplingLossFuncOptions : detail::LossOptions<NegativeSamplingLossFuncOptions>,
                                          detail::NegativeSamplingOptions<NegativeSamplingLossFuncOptions> {};
 
@@ -67,6 +86,13 @@ SAMPLED_API at::Tensor negative_sampling_loss(const at::Tensor& input, const at:
                                               const at::Tensor& bias, const at::Tensor& target,
                                               const at::Tensor& samples,
                                               const NegativeSamplingLossFuncOptions& options = {});
+
+inline at::Tensor negative_sampling_loss(const at::Tensor& input, const at::Tensor& weight,
+                                         const at::Tensor& bias, const at::Tensor& target,
+                                         const Candidates& drawn,
+                                         const NegativeSamplingLossFuncOptions& options = {}) {
+  return negative_sampling_loss(input, weight, bias, target, drawn.samples, options);
+}
 
 struct SampledScoresFuncOptions : detail::ProductOptions<SampledScoresFuncOptions>,
                                   detail::SparseOption<SampledScoresFuncOptions> {};
@@ -86,10 +112,22 @@ SAMPLED_API std::tuple<at::Tensor, at::Tensor> sample_diagnostics(
     const at::Tensor& input, const at::Tensor& weight, const at::Tensor& bias, const at::Tensor& samples,
     const at::Tensor& sample_log_q = {}, const SampleDiagnosticsFuncOptions& options = {});
 
+inline std::tuple<at::Tensor, at::Tensor> sample_diagnostics(
+    const at::Tensor& input, const at::Tensor& weight, const at::Tensor& bias, const Candidates& drawn,
+    const SampleDiagnosticsFuncOptions& options = {}) {
+  return sample_diagnostics(input, weight, bias, drawn.samples, drawn.sample_log_q, options);
+}
+
 /// The self-normalised weights r / sum r, [..., K], with no gradient.
 SAMPLED_API at::Tensor importance_weights(const at::Tensor& input, const at::Tensor& weight,
                                           const at::Tensor& bias, const at::Tensor& samples,
                                           const at::Tensor& sample_log_q = {},
                                           const SampleDiagnosticsFuncOptions& options = {});
+
+inline at::Tensor importance_weights(const at::Tensor& input, const at::Tensor& weight,
+                                     const at::Tensor& bias, const Candidates& drawn,
+                                     const SampleDiagnosticsFuncOptions& options = {}) {
+  return importance_weights(input, weight, bias, drawn.samples, drawn.sample_log_q, options);
+}
 
 }  // namespace sampled

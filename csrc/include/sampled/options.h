@@ -18,7 +18,7 @@ namespace detail {
 
 /// The values behind the setters below, which travel together from a layer or a function to its op.
 struct OpSettings {
-  bool remove_hits = false;
+  std::optional<bool> remove_hits;
   double pos_weight = 1;
   Reduction reduction = torch::kMean;
   int64_t ignore_index = -100;
@@ -66,8 +66,8 @@ struct ProductOptions : HoldsOpSettings {
 
 template <typename Derived>
 struct ScoreOptions : ProductOptions<Derived> {
-  /// [..., E], or [E] for all rows: the classes that a row leaves out, padded with -1. Its targets always
-  /// stay.
+  /// [..., E], or [E] for all rows: the classes that a row leaves out, padded with -1 or ignore_index. A
+  /// target always stays in its own loss, but can be left out of that of the row's others.
   SAMPLED_ARG(exclude)
 };
 
@@ -86,8 +86,9 @@ struct LossOptions : ScoreOptions<Derived>, SparseOption<Derived> {
 
 template <typename Derived>
 struct HitsOption {
-  /// Drops the samples that equal the target. That is right only for sampled softmax, on a unique draw or
-  /// with an uncorrected target.
+  /// Drops the samples that equal any of a row's targets, or with target_weight each target's own. By
+  /// default, sampled softmax drops each target's own from a unique draw or beside an uncorrected target, the
+  /// choice that biases nothing. The other losses keep them.
   SAMPLED_ARG(remove_hits)
 };
 

@@ -29,10 +29,28 @@ struct UpdateRequest {
   int64_t ignore_index = -100;
 };
 
+class SamplerImpl;
+
+namespace detail {
+
+/// Who has taught a sampler what. It is not saved: a program shows again in its first step that it updates by
+/// hand.
+struct Record {
+  bool automatic = true;
+  at::Tensor latest;      // The targets of the latest update,
+  bool by_layer = false;  // and whose it was.
+  int64_t lessons = 0;    // The layer's, since anything else changed the state.
+  int64_t targets = 0;    // How many they had.
+  std::map<const SamplerImpl*, std::map<std::string, at::Tensor>> before;
+  int64_t revision = -1;  // After them.
+};
+
+}  // namespace detail
+
 /// A proposal distribution q over classes. To write your own, derive from CloneableSampler and override draw
 /// and compute_log_prob, and update if it learns.
 ///
-/// A sampler's state is saved with the module and follows it to a device, but to(dtype) leaves it alone.
+/// A sampler's state is among its buffers, but to(dtype) leaves it alone. In eval() it learns nothing.
 class SAMPLED_API SamplerImpl : public torch::nn::Module {
  public:
   /// Tensors by name. Numbers are float64 scalars.
@@ -47,7 +65,8 @@ class SAMPLED_API SamplerImpl : public torch::nn::Module {
   /// log q(classes) in float64. Without a context, a conditional sampler gives its unigram part.
   at::Tensor log_prob(const at::Tensor& classes, const at::Tensor& context = {}) const;
 
-  /// Learns from a batch, if this sampler learns. It must not run beside a draw.
+  /// Learns from a batch, if this sampler learns. A layer calls it in each backward pass. It must not run
+  /// beside a draw.
   virtual void update(const UpdateRequest& request);
 
   int64_t num_classes() const { return num_classes_; }
@@ -64,7 +83,6 @@ class SAMPLED_API SamplerImpl : public torch::nn::Module {
   /// Takes a copy of `state`. If it is not valid, throws and changes nothing.
   void set_state(const State& state);
 
-  void save(torch::serialize::OutputArchive& archive) const override;
   void load(torch::serialize::InputArchive& archive) override;
   void to(torch::Device device, torch::Dtype dtype, bool non_blocking = false) override;
   void to(torch::Dtype dtype, bool non_blocking = false) override;
@@ -87,22 +105,58 @@ class SAMPLED_API SamplerImpl : public torch::nn::Module {
   friend class AdaptiveSamplerImpl;
   friend class ImportanceSampledLossImpl;
   friend class LearnedUnigramSamplerImpl;
+  friend class MixtureSamplerImpl;
   friend class NGramSamplerImpl;
+  friend class NegativeSamplingLossImpl;
+  friend class SampledLossImpl;
   friend class TiledSamplerImpl;
 
+  /// The tables that follow from the whole q without a context.
+  enum Tabulation : uint8_t { kRanking, kCoveringRanking, kStarved };
+
+  /// Whether it may learn itself, and not only through its parts.
+  virtual bool learns() const { return true; }
+  /// The sampler that makes independent draws of this one's q.
+  virtual const SamplerImpl& independent() const { return *this; }
+  /// The sampler whose q tells which classes this one starves, or null if it starves none. One that learns
+  /// names a part that does not, so that no step goes through all classes.
+  virtual const SamplerImpl* steady() const { return this; }
+  /// A layer's draw. Nothing would lower the scores of classes that are never drawn, so it reaches those too.
+  virtual Candidates covering_draw(const SampleRequest& request) const;
+  /// Independent draws of q.
+  Candidates independent_draw(const SampleRequest& request) const;
+
+  // See lessons.cpp.
+  std::vector<SamplerImpl*> learners();
+  /// A layer's update.
+  void teach(const std::function<UpdateRequest()>& lesson);
+  /// Whether an update is to go ahead. That of a program may first undo the layer's lessons of the same
+  /// batch.
+  bool admits(const UpdateRequest& request);
+  void update_admitted(const UpdateRequest& request);
+
   void replace_tensors(const std::function<at::Tensor(const at::Tensor&)>& replace);
+  /// Lists `state` among the buffers, in place of the tensors that have the keys of the sampler's.
+  void list_as_buffers(const State& state);
+  /// Runs a method of Module's that must not see the state.
+  void without_state(const std::function<void()>& method);
   /// A number that grows whenever the state changes.
   int64_t revision() const;
-  /// The tables of a tiled draw from q without a context, which are made when they are first needed.
-  std::vector<at::Tensor> ranking(at::Device device) const;
+  /// The same with the state of its parts.
+  int64_t whole_revision() const;
+  /// They are made when they are first needed.
+  std::vector<at::Tensor> tabulated(Tabulation which, at::Device device) const;
+  void forget_tabulated();
 
   int64_t num_classes_;
   State state_;
   int64_t replaced_ = 0;  // The part of the revision that belongs to earlier tensors.
   mutable std::vector<at::Tensor> tables_;
   mutable int64_t tables_revision_ = 0;
-  mutable std::vector<at::Tensor> ranking_;
-  mutable int64_t ranking_revision_ = 0;
+  mutable std::map<Tabulation, std::pair<int64_t, std::vector<at::Tensor>>>
+      tabulated_;  // With their revisions.
+  detail::Record record_;
+  bool undoable_ = false;  // Whether all that it learns is in its state.
 };
 
 /// Gives a sampler clone(). Keep its tensors in its state or in registered parameters, and reach those, and

@@ -24,7 +24,8 @@ struct Countdown {
 
 }  // namespace detail
 
-/// q ~ (counts + smoothing)^power, drawn by the alias method. A zero is never drawn. counts is [V].
+/// q ~ (counts + smoothing)^power, drawn by the alias method. counts is [V]. The sampler never draws a
+/// zero, but a layer does, as if it were uniform.
 class SAMPLED_API UnigramSamplerImpl : public CloneableSampler<UnigramSamplerImpl> {
  public:
   explicit UnigramSamplerImpl(const at::Tensor& counts, double power = 0.75, double smoothing = 0.0);
@@ -33,6 +34,9 @@ class SAMPLED_API UnigramSamplerImpl : public CloneableSampler<UnigramSamplerImp
   Candidates draw(const SampleRequest& request) const override;
   at::Tensor compute_log_prob(const at::Tensor& classes, const at::Tensor& context) const override;
   std::vector<at::Tensor> derive(const State& state) const override;
+
+ private:
+  bool learns() const override { return false; }
 };
 TORCH_MODULE(UnigramSampler);
 
@@ -46,6 +50,9 @@ class SAMPLED_API LogUniformSamplerImpl : public CloneableSampler<LogUniformSamp
   at::Tensor compute_log_prob(const at::Tensor& classes, const at::Tensor& context) const override;
 
  private:
+  bool learns() const override { return false; }
+  const SamplerImpl* steady() const override { return nullptr; }
+
   detail::Countdown targets_to_watch_{1024};
 };
 TORCH_MODULE(LogUniformSampler);
@@ -58,6 +65,10 @@ class SAMPLED_API UniformSamplerImpl : public CloneableSampler<UniformSamplerImp
  protected:
   Candidates draw(const SampleRequest& request) const override;
   at::Tensor compute_log_prob(const at::Tensor& classes, const at::Tensor& context) const override;
+
+ private:
+  bool learns() const override { return false; }
+  const SamplerImpl* steady() const override { return nullptr; }
 };
 TORCH_MODULE(UniformSampler);
 
@@ -75,6 +86,8 @@ class SAMPLED_API LearnedUnigramSamplerImpl : public CloneableSampler<LearnedUni
   std::vector<at::Tensor> derive(const State& state) const override;
 
  private:
+  const SamplerImpl* steady() const override { return nullptr; }
+
   friend class AdaptiveSamplerImpl;
   void learn(const at::Tensor& classes, const at::Tensor& amounts);
 };
@@ -83,7 +96,7 @@ TORCH_MODULE(LearnedUnigramSampler);
 /// Draws K different classes a group from the q of another sampler, with exact inclusion probabilities. The
 /// likeliest classes are in every group. At least a quarter of the slots go evenly to all classes, so that
 /// none is forgotten. If groups x K is at least 1.5 V, each class is in some group. With K >= V, every group
-/// holds every class.
+/// holds every class. A mixture, or negative sampling, draws from the other sampler itself.
 class SAMPLED_API TiledSamplerImpl : public CloneableSampler<TiledSamplerImpl> {
  public:
   /// `proposal` must be neither conditional nor in-batch. With `nearby`, a group also always scores the
@@ -100,18 +113,27 @@ class SAMPLED_API TiledSamplerImpl : public CloneableSampler<TiledSamplerImpl> {
   at::Tensor compute_log_prob(const at::Tensor& classes, const at::Tensor& context) const override;
 
  private:
+  bool learns() const override { return false; }
+  const SamplerImpl* steady() const override { return nullptr; }
+  const SamplerImpl& independent() const override;
+
   int64_t nearby_;
 };
 TORCH_MODULE(TiledSampler);
 
-/// The different targets of a group's first K rows that count, padded with -1. With m such rows,
-/// Q(c) = 1 - (1 - f(c))^(m - 1), where f is the frequency in the data. A row's own target is among its
-/// samples, so only sampled softmax with remove_hits can use it.
+/// The different ones among up to K of the batch's targets, taken at random and padded with -1. With m such
+/// targets from other rows, Q(c) = 1 - (1 - f(c))^m, where f is the frequency in the data.
+///
+/// The rows of a group may be one user's, and then do not follow f. So if there are several groups, those
+/// targets come from the others, and a group's own are certain, in slots of their own. A target with two or
+/// more leading dimensions always has several groups. A layer adds K / 4 uniform samples, for the classes
+/// that are never targets. A row's own target is among its samples, so only sampled softmax can use this
+/// sampler.
 class SAMPLED_API InBatchSamplerImpl : public CloneableSampler<InBatchSamplerImpl> {
  public:
   /// f follows counts [V].
   explicit InBatchSamplerImpl(const at::Tensor& counts);
-  /// update estimates f.
+  /// f is learned.
   explicit InBatchSamplerImpl(int64_t num_classes, double decay = 1.0);
 
   void update(const UpdateRequest& request) override;
@@ -122,6 +144,9 @@ class SAMPLED_API InBatchSamplerImpl : public CloneableSampler<InBatchSamplerImp
   at::Tensor compute_log_prob(const at::Tensor& classes, const at::Tensor& context) const override;
 
  private:
+  bool learns() const override { return false; }
+  Candidates covering_draw(const SampleRequest& request) const override;
+
   friend class MixtureSamplerImpl;
   void watch_updates() const;
 
@@ -146,6 +171,12 @@ class SAMPLED_API MixtureSamplerImpl : public CloneableSampler<MixtureSamplerImp
   Candidates draw(const SampleRequest& request) const override;
   at::Tensor compute_log_prob(const at::Tensor& classes, const at::Tensor& context) const override;
   std::vector<at::Tensor> derive(const State& state) const override;
+
+ private:
+  bool learns() const override { return false; }
+  const SamplerImpl* steady() const override;
+  Candidates covering_draw(const SampleRequest& request) const override;
+  Candidates mixed(const SampleRequest& request, bool covering) const;
 };
 
 /// Takes braced lists, which TORCH_MODULE's forwarding constructor cannot.
@@ -179,6 +210,9 @@ class SAMPLED_API NGramSamplerImpl : public CloneableSampler<NGramSamplerImpl> {
   Candidates draw(const SampleRequest& request) const override;
   at::Tensor compute_log_prob(const at::Tensor& classes, const at::Tensor& context) const override;
   std::vector<at::Tensor> derive(const State& state) const override;
+
+ private:
+  bool learns() const override { return false; }
 };
 TORCH_MODULE(NGramSampler);
 
@@ -194,8 +228,8 @@ struct AdaptiveSamplerOptions {
   TORCH_ARG(double, smoothing) = 0.0;
 };
 
-/// A proposal that update moves toward the model's own distribution, using the importance weights. It starts
-/// as the unigram of counts [V], which keeps a share of the mass so that no class is lost.
+/// A proposal that its layer moves toward the model's own distribution, using the importance weights. It
+/// starts as the unigram of counts [V], which keeps a share of the mass so that no class is lost.
 class SAMPLED_API AdaptiveSamplerImpl : public CloneableSampler<AdaptiveSamplerImpl> {
  public:
   explicit AdaptiveSamplerImpl(const at::Tensor& counts, const AdaptiveSamplerOptions& options = {});
@@ -208,6 +242,9 @@ class SAMPLED_API AdaptiveSamplerImpl : public CloneableSampler<AdaptiveSamplerI
   Candidates draw(const SampleRequest& request) const override;
   at::Tensor compute_log_prob(const at::Tensor& classes, const at::Tensor& context) const override;
   std::vector<at::Tensor> derive(const State& state) const override;
+
+ private:
+  const SamplerImpl* steady() const override;
 };
 TORCH_MODULE(AdaptiveSampler);
 

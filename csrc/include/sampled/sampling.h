@@ -19,6 +19,9 @@ struct Candidates {
   bool unique = false;      ///< Whether a group holds no class twice.
 };
 
+/// The stream that draws take by default: the environment's RANK, as torchrun sets it, or 0.
+SAMPLED_API int64_t default_stream();
+
 struct SamplingOptions {
   /// Independent draws. Row i of N uses group i * groups / N.
   TORCH_ARG(int64_t, groups) = 1;
@@ -28,7 +31,7 @@ struct SamplingOptions {
   TORCH_ARG(bool, multi_target) = false;
   TORCH_ARG(int64_t, ignore_index) = -100;
   /// Different streams draw different classes from one seed. Give each process of a job its rank.
-  TORCH_ARG(int64_t, stream) = 0;
+  TORCH_ARG(int64_t, stream) = default_stream();
   TORCH_ARG(std::optional<at::Generator>, generator);
   /// [..., C]: each row's previous tokens, the latest last. Only conditional samplers read it.
   TORCH_ARG(at::Tensor, context);

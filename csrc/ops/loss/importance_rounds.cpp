@@ -66,7 +66,7 @@ std::tuple<Tensor, Tensor> loss_in_rounds(const Tensor& input, const Tensor& wei
                                           const Tensor& target, const RoundsPlan& plan,
                                           const OpSettings& settings) {
   const Flattened batch(kRoundsOp, input, weight, bias, target, settings);
-  const Weighting weighting(kRoundsOp, batch, target, settings);
+  const Weighting weighting(kRoundsOp, batch, target, settings, plan.groups);
   const std::vector rule = losses::to_numbers(losses::SampledSoftmax{{settings.z_loss}});
   RoundsLossCall call{weighting.objective(rule),
                       draw_seed(weight.device(), plan.generator),
@@ -81,7 +81,8 @@ std::tuple<Tensor, Tensor> loss_in_rounds(const Tensor& input, const Tensor& wei
     call.samples = batch.samples(first.samples);
     call.sample_log_q =
         batch.constants("sample_log_q", first.sample_log_q, "samples", first.samples, *call.samples);
-    call.target_log_q = batch.constants("target_log_q", first.target_log_q, "target", target, call.target);
+    call.target_log_q = weighting.for_kernel(
+        batch.constants("target_log_q", first.target_log_q, "target", target, batch.scoring().target));
   }
   const auto results = dispatch(call);
   return {weighting.finish(std::get<0>(results)), std::get<1>(results)};

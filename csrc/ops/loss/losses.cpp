@@ -4,6 +4,7 @@
 #include "core/budget.h"
 #include "core/calls/loss.h"
 #include "core/tensor_checks.h"
+#include "ops/sampling/draws.h"
 #include "ops/weighting.h"
 
 namespace sampled {
@@ -39,23 +40,24 @@ bool goes_in_blocks(const SampledObjective& call) {
          !TORCH_STATICALLY_KNOWN_TRUE(rows.sym_lt(call.samples.sym_size(0) * Grouping::kFewestMultiplied));
 }
 
+/// `own_hits` is whether each target drops the samples that equal it, unless the settings say otherwise.
 Tensor sampled_loss(const losses::Rule& rule, const OpSettings& settings, const Tensor& input,
                     const Tensor& weight, const Tensor& bias, const Tensor& target, const Tensor& samples,
                     const Tensor& sample_log_q = {}, const Tensor& target_log_q = {},
-                    const Tensor& log_z = {}) {
+                    const Tensor& log_z = {}, bool own_hits = false) {
   const char* op = losses::name_of(rule);
   const Flattened batch(op, input, weight, bias, target, settings, /*keeps_half=*/true);
-  const Weighting weighting(op, batch, target, settings);
   const Tensor slots = batch.samples(samples);
+  const Weighting weighting(op, batch, target, settings, slots.sym_size(0));
   const OptionalTensor log_q = batch.constants("sample_log_q", sample_log_q, "samples", samples, slots);
   const std::vector numbers = losses::to_numbers(rule);
-  SampledObjective call{
-      weighting.objective(numbers, slots, log_q),
-      slots,
-      log_q,
-      batch.constants("target_log_q", target_log_q, "target", target, batch.scoring().target),
-      log_z_by_row(batch, log_z),
-      settings.remove_hits};
+  SampledObjective call{weighting.objective(numbers, slots, log_q),
+                        slots,
+                        log_q,
+                        weighting.for_kernel(batch.constants("target_log_q", target_log_q, "target", target,
+                                                             batch.scoring().target)),
+                        weighting.for_kernel(log_z_by_row(batch, log_z)),
+                        settings.remove_hits.value_or(own_hits)};
   if (goes_in_blocks(call)) {
     return weighting.finish(std::get<0>(dispatch(BlockedLossCall{std::move(call)})));
   }
@@ -71,13 +73,15 @@ Tensor sampled_softmax_op(const Tensor& input, const Tensor& weight, const Optio
                           int64_t ignore_index, bool sparse, const OptionalTensor& temperature, bool cosine,
                           const OptionalTensor& exclude, std::optional<double> softcap,
                           double label_smoothing, double z_loss, const OptionalTensor& class_weight,
-                          const OptionalTensor& target_weight) {
-  const OpSettings settings = with_softmax(
+                          const OptionalTensor& target_weight, bool remove_own_hits) {
+  OpSettings settings = with_softmax(
       loss_settings("sampled_softmax_loss", reduction, ignore_index, sparse, temperature, cosine, exclude),
       softcap, label_smoothing, z_loss, class_weight, target_weight);
-  return sampled_softmax_loss(input, weight, or_undefined(bias), target, samples, or_undefined(sample_log_q),
-                              or_undefined(target_log_q),
-                              options_of<SampledSoftmaxLossFuncOptions>(settings).remove_hits(remove_hits));
+  if (remove_hits) {
+    settings.remove_hits = true;
+  }
+  return sampled_loss(losses::SampledSoftmax{{z_loss}}, settings, input, weight, or_undefined(bias), target,
+                      samples, or_undefined(sample_log_q), or_undefined(target_log_q), {}, remove_own_hits);
 }
 
 /// The loss of hf.patch, for a draw of different classes.
@@ -134,7 +138,7 @@ Tensor negative_sampling_op(const Tensor& input, const Tensor& weight, const Opt
 
 // clang-format off
 TORCH_LIBRARY_FRAGMENT(sampled, m) {
-  m.def("sampled_softmax_loss(Tensor input, Tensor weight, Tensor? bias, Tensor target, Tensor samples, Tensor? sample_log_q=None, Tensor? target_log_q=None, *, bool remove_hits=False, str reduction='mean', int ignore_index=-100, bool sparse=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None, float label_smoothing=0.0, float z_loss=0.0, Tensor? class_weight=None, Tensor? target_weight=None) -> Tensor", &sampled_softmax_op);
+  m.def("sampled_softmax_loss(Tensor input, Tensor weight, Tensor? bias, Tensor target, Tensor samples, Tensor? sample_log_q=None, Tensor? target_log_q=None, *, bool remove_hits=False, str reduction='mean', int ignore_index=-100, bool sparse=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None, float label_smoothing=0.0, float z_loss=0.0, Tensor? class_weight=None, Tensor? target_weight=None, bool remove_own_hits=False) -> Tensor", &sampled_softmax_op);
   m.def("_sampled_cross_entropy(Tensor input, Tensor weight, Tensor? bias, Tensor target, Tensor samples, Tensor sample_log_q, Tensor target_log_q, *, str reduction, int ignore_index, Tensor? temperature, float? softcap, float label_smoothing, float z_loss, Tensor? class_weight) -> Tensor", &sampled_cross_entropy_op);
   m.def("importance_sampled_loss(Tensor input, Tensor weight, Tensor? bias, Tensor target, Tensor samples, Tensor? sample_log_q=None, *, str reduction='mean', int ignore_index=-100, bool sparse=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None, float label_smoothing=0.0, float z_loss=0.0, Tensor? class_weight=None, Tensor? target_weight=None) -> Tensor", &importance_sampled_op);
   m.def("nce_loss(Tensor input, Tensor weight, Tensor? bias, Tensor target, Tensor samples, Tensor? sample_log_q, Tensor? target_log_q, Tensor? log_z=None, *, bool remove_hits=False, str reduction='mean', int ignore_index=-100, bool sparse=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None) -> Tensor", &nce_op);
@@ -149,8 +153,17 @@ using at::Tensor;
 Tensor sampled_softmax_loss(const Tensor& input, const Tensor& weight, const Tensor& bias,
                             const Tensor& target, const Tensor& samples, const Tensor& sample_log_q,
                             const Tensor& target_log_q, const SampledSoftmaxLossFuncOptions& options) {
+  return sampled_softmax_loss(
+      input, weight, bias, target,
+      Candidates{samples, sample_log_q, target_log_q, ops::is_flagged_unique(samples)}, options);
+}
+
+Tensor sampled_softmax_loss(const Tensor& input, const Tensor& weight, const Tensor& bias,
+                            const Tensor& target, const Candidates& drawn,
+                            const SampledSoftmaxLossFuncOptions& options) {
   return ops::sampled_loss(losses::SampledSoftmax{{options.z_loss()}}, op_settings(options), input, weight,
-                           bias, target, samples, sample_log_q, target_log_q);
+                           bias, target, drawn.samples, drawn.sample_log_q, drawn.target_log_q, {},
+                           drawn.unique || !drawn.target_log_q.defined());
 }
 
 Tensor importance_sampled_loss(const Tensor& input, const Tensor& weight, const Tensor& bias,

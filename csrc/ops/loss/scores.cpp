@@ -49,12 +49,13 @@ Tensor scores_op(const Tensor& input, const Tensor& weight, const OptionalTensor
       SampledScoresFuncOptions().temperature(or_undefined(temperature)).cosine(cosine).sparse(sparse));
 }
 
-template <auto kFunction>
-auto diagnostics_op(const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
-                    const Tensor& samples, const OptionalTensor& sample_log_q,
-                    const OptionalTensor& temperature, bool cosine, const OptionalTensor& exclude,
-                    std::optional<double> softcap) {
-  return kFunction(input, weight, or_undefined(bias), samples, or_undefined(sample_log_q),
+template <typename Result, Result (*kFunction)(const Tensor&, const Tensor&, const Tensor&, const Candidates&,
+                                               const SampleDiagnosticsFuncOptions&)>
+Result diagnostics_op(const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
+                      const Tensor& samples, const OptionalTensor& sample_log_q,
+                      const OptionalTensor& temperature, bool cosine, const OptionalTensor& exclude,
+                      std::optional<double> softcap) {
+  return kFunction(input, weight, or_undefined(bias), {samples, or_undefined(sample_log_q)},
                    options_of<SampleDiagnosticsFuncOptions>(score_settings(temperature, cosine, exclude))
                        .softcap(softcap));
 }
@@ -64,8 +65,8 @@ auto diagnostics_op(const Tensor& input, const Tensor& weight, const OptionalTen
 // clang-format off
 TORCH_LIBRARY_FRAGMENT(sampled, m) {
   m.def("sampled_scores(Tensor input, Tensor weight, Tensor? bias, Tensor samples, *, Tensor? temperature=None, bool cosine=False, bool sparse=False) -> Tensor", &scores_op);
-  m.def("sample_diagnostics(Tensor input, Tensor weight, Tensor? bias, Tensor samples, Tensor? sample_log_q=None, *, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None) -> (Tensor ess, Tensor log_z)", &diagnostics_op<sample_diagnostics>);
-  m.def("importance_weights(Tensor input, Tensor weight, Tensor? bias, Tensor samples, Tensor? sample_log_q=None, *, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None) -> Tensor", &diagnostics_op<importance_weights>);
+  m.def("sample_diagnostics(Tensor input, Tensor weight, Tensor? bias, Tensor samples, Tensor? sample_log_q=None, *, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None) -> (Tensor ess, Tensor log_z)", &diagnostics_op<std::tuple<Tensor, Tensor>, sample_diagnostics>);
+  m.def("importance_weights(Tensor input, Tensor weight, Tensor? bias, Tensor samples, Tensor? sample_log_q=None, *, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None) -> Tensor", &diagnostics_op<Tensor, importance_weights>);
 }
 // clang-format on
 

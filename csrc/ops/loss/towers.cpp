@@ -87,12 +87,12 @@ at::Tensor two_tower_loss(const at::Tensor& input, const at::Tensor& target, con
   const at::DimVector expected{ids.numel(), input.dim() > 0 ? input.size(-1) : 0};
   require(ops::kTwoTowers, vectors.sizes().equals(expected), "the result of item_tower",
           c10::str("a vector for each id, ", at::IntArrayRef(expected)), vectors.sizes());
-  return sampled_softmax_loss(input, vectors, {}, target_rows, sample_rows, candidates.sample_log_q,
-                              candidates.target_log_q,
-                              ops::options_of<SampledSoftmaxLossFuncOptions>(op_settings(options))
-                                  .remove_hits(candidates.unique)
-                                  .ignore_index(ops::kIgnoredRow)
-                                  .exclude(ops::or_undefined(excluded_rows)));
+  return sampled_softmax_loss(
+      input, vectors, {}, target_rows,
+      Candidates{sample_rows, candidates.sample_log_q, candidates.target_log_q, candidates.unique},
+      ops::options_of<SampledSoftmaxLossFuncOptions>(op_settings(options))
+          .ignore_index(ops::kIgnoredRow)
+          .exclude(ops::or_undefined(excluded_rows)));
 }
 
 }  // namespace sampled

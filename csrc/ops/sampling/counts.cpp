@@ -56,25 +56,11 @@ int64_t watch_order(const Tensor& target, int64_t num_classes, int64_t ignore_in
   return std::max<int64_t>(wanted - std::max(classes.numel(), kFewest), 0);
 }
 
-void warn_if_never_updated(const Tensor& counts) {
-  if (!at::isTensorSubclassLike(counts) && !counts.any().item<bool>()) {
-    TORCH_WARN(
-        "InBatchSampler has no counts and has never been updated, so the model learns to rank frequent ",
-        "classes too low. Give it counts, or call the layer's update_sampler in every step.");
-  }
-}
-
-void warn_if_starved(const Tensor& log_probs) {
-  if (log_probs.is_meta() || at::isTensorSubclassLike(log_probs)) {
-    return;
-  }
-  const auto size = static_cast<double>(log_probs.numel());
-  if (const double share = log_probs.lt(-std::log(50 * size)).sum().item<double>() / size; share > 0.1) {
-    TORCH_WARN(
-        "SampledSoftmaxLoss: the sampler almost never draws ", std::lround(100 * share),
-        "% of the classes. With correct_target=False nothing then lowers their scores, and the model can be "
-        "far worse than its loss says. Wrap the sampler in a TiledSampler, or leave correct_target on.");
-  }
+void require_updated(const Tensor& counts) {
+  TORCH_CHECK_VALUE(
+      at::isTensorSubclassLike(counts) || counts.any().item<bool>(),
+      "InBatchSampler has no counts and has never been updated, so the model would rank frequent ",
+      "classes too low. Give it counts, leave the draw to a layer, or call its update in every step.");
 }
 
 Tensor count_tree(const Tensor& counts, const Tensor& scale, double power, double smoothing, double decay) {
@@ -85,9 +71,8 @@ Tensor count_tree(const Tensor& counts, const Tensor& scale, double power, doubl
   if (counts.is_meta()) {
     return counts.new_empty({2 * counts.numel()});
   }
-  TORCH_CHECK_VALUE(
-      (counts.isfinite() & (counts >= 0)).all().item<bool>() && scale.item<double>() >= 1,
-      "LearnedUnigramSampler: counts must be finite and at least 0, and their scale at least 1.");
+  TORCH_CHECK_VALUE((counts.isfinite() & (counts >= 0)).all().item<bool>() && scale.item<double>() > 0,
+                    "LearnedUnigramSampler: counts must be finite and at least 0, and their scale above 0.");
   const int64_t leaves = counts.numel();
   Tensor sums = counts.new_empty({2 * leaves});
   sums[0].fill_(smoothing * std::pow(scale.item<double>(), power));
@@ -167,8 +152,7 @@ TORCH_LIBRARY_FRAGMENT(sampled, m) {
   m.def("_checked_classes(Tensor classes, SymInt num_classes, str op) -> Tensor", &checked_classes);
   m.def("_log_uniform_log_prob(Tensor classes, SymInt num_classes) -> Tensor", &log_uniform_log_prob);
   m.def("_watch_order(Tensor target, int num_classes, int ignore_index, int wanted) -> int", &watch_order);
-  m.def("_warn_if_never_updated(Tensor counts) -> ()", &warn_if_never_updated);
-  m.def("_warn_if_starved(Tensor log_probs) -> ()", &warn_if_starved);
+  m.def("_require_updated(Tensor counts) -> ()", &require_updated);
   m.def("_count_tree(Tensor counts, Tensor scale, float power, float smoothing, float decay) -> Tensor", &count_tree);
   m.def("_learn_counts(Tensor(a!) counts, Tensor(b!) scale, Tensor(c!) sums, Tensor classes, Tensor amounts, float power, float smoothing, float decay) -> ()", &learn_counts);
   m.def("_set_leaves(Tensor(a!) sums, Tensor classes, Tensor masses) -> ()");

@@ -33,7 +33,7 @@ Candidates with_options(Op op, const SamplingOptions& options, const Arguments&.
   auto [samples, sample_log_q, target_log_q] =
       op(arguments..., options.groups(), options.unique(), options.multi_target(), options.ignore_index(),
          options.stream(), options.generator());
-  return {std::move(samples), std::move(sample_log_q), std::move(target_log_q), options.unique()};
+  return flagged({std::move(samples), std::move(sample_log_q), std::move(target_log_q), options.unique()});
 }
 
 }  // namespace sampled::ops::drawing

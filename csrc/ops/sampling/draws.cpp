@@ -2,6 +2,7 @@
 // follow torch.manual_seed, replay under checkpointing, and are never merged by torch.compile.
 #include <ATen/ops/empty.h>
 #include <ATen/ops/randint.h>
+#include <c10/util/env.h>
 #include <sampled/sampling.h>
 
 #include "core/tensor_checks.h"
@@ -78,7 +79,28 @@ Tensor checked_target_meta(const Tensor& target, const Tensor& /*log_q*/, int64_
   return at::empty_symint(target.sym_sizes(), target.options());
 }
 
+/// A tensor has no other room for a note that leaves its values alone.
+struct UniqueFlag : c10::BackendMeta {};
+
 }  // namespace
+
+int64_t default_stream() {
+  static const int64_t rank = std::strtoll(c10::utils::get_env("RANK").value_or("0").c_str(), nullptr, 10);
+  return rank;
+}
+
+Candidates ops::flagged(Candidates drawn) {
+  c10::TensorImpl* samples = drawn.samples.unsafeGetTensorImpl();
+  if (drawn.unique && drawn.samples.defined() && samples->get_backend_meta() == nullptr) {
+    samples->set_backend_meta(c10::make_intrusive<UniqueFlag>());
+  }
+  return drawn;
+}
+
+bool ops::is_flagged_unique(const Tensor& samples) {
+  return samples.defined() &&
+         dynamic_cast<UniqueFlag*>(samples.unsafeGetTensorImpl()->get_backend_meta()) != nullptr;
+}
 
 Tensor ops::draw_seed(at::Device device, const std::optional<at::Generator>& generator) {
   constexpr int64_t kSeeds = int64_t{1} << 62;
@@ -124,14 +146,15 @@ Candidates ops::sample_tree(const Tensor& target, const Tensor& sums, int64_t nu
   return with_options(draw_from_tree, options, target, sums, num_samples);
 }
 
+Tensor ops::sample_below(int64_t bound, const Tensor& like, int64_t stream,
+                         const std::optional<at::Generator>& generator) {
+  return std::get<0>(draw(DistributionKind::kUniform, like.new_empty({0}), bound, std::nullopt, std::nullopt,
+                          like.sym_size(1), like.sym_size(0), false, false, 0, stream, generator));
+}
+
 Tensor ops::sample_unit_interval(const Tensor& like, int64_t stream, std::optional<at::Generator> generator) {
-  const auto digit = [&] {
-    return std::get<0>(draw(DistributionKind::kUniform, like.new_empty({0}), 1 << 26, std::nullopt,
-                            std::nullopt, like.sym_size(1), like.sym_size(0), false, false, 0, stream,
-                            generator));
-  };
-  const Tensor high = digit();
-  return digit().add(high, 1 << 26).to(at::kDouble).mul(0x1p-52);
+  const Tensor high = sample_below(1 << 26, like, stream, generator);
+  return sample_below(1 << 26, like, stream, generator).add(high, 1 << 26).to(at::kDouble).mul(0x1p-52);
 }
 
 Tensor ops::checked_target(const Tensor& target, const Tensor& log_q, int64_t ignore_index, const char* op) {

@@ -3,6 +3,7 @@
 // these: function f is also the op sampled::_f. Ids are int64, and masses float64.
 #pragma once
 
+#include <ATen/core/Generator.h>
 #include <ATen/core/Tensor.h>
 
 #include <string_view>
@@ -20,12 +21,8 @@ int64_t watch_order(const at::Tensor& target, int64_t num_classes, int64_t ignor
 
 at::Tensor log_uniform_log_prob(const at::Tensor& classes, c10::SymInt num_classes);
 
-/// Warns if a LearnedUnigramSampler's counts, which an InBatchSampler has drawn with, are all 0.
-void warn_if_never_updated(const at::Tensor& counts);
-
-/// Warns if log q [V] gives over a tenth of the classes under a fiftieth of an even share, for a loss whose
-/// target is not corrected.
-void warn_if_starved(const at::Tensor& log_probs);
+/// Refuses a LearnedUnigramSampler's counts, which an InBatchSampler has long drawn with, if they are all 0.
+void require_updated(const at::Tensor& counts);
 
 // Counts that decay. Rather than shrink all counts, an update raises `scale`: the true counts are counts /
 // scale. Their tree is a TreeDistribution with q(c) ~ count^power + smoothing.
@@ -80,11 +77,12 @@ void learn_followers(const at::Tensor& followers, const at::Tensor& weights, con
 // Mixtures. Some slots hold the batch's own targets, and each of the others picks one of the remaining parts
 // by their `shares`. Either kind may be missing.
 
-/// The first counted targets of each group, padded with -1, for the `share` of K slots. Also the number of
-/// other rows' draws that each of them stands among [G]: one less than their number, and at least 1. target
-/// is [N, T].
-std::tuple<at::Tensor, at::Tensor> batch_samples(const at::Tensor& target, c10::SymInt num_samples,
-                                                 double share, c10::SymInt groups, int64_t ignore_index);
+/// Up to `slots` of the counted targets [N, T] for each group, at random and padded with -1. With several
+/// groups they are from the others' rows. Also the number of other rows' targets among them [G], and at
+/// least 1.
+std::tuple<at::Tensor, at::Tensor> batch_pool(const at::Tensor& target, c10::SymInt slots, c10::SymInt groups,
+                                              int64_t ignore_index, int64_t stream,
+                                              std::optional<at::Generator> generator);
 
 /// The mixture's samples, from a full draw of each part and a uniform number for each slot of all but the
 /// first. With `unique`, a group has its different classes and then -1.
@@ -94,9 +92,10 @@ at::Tensor mix_samples(const std::optional<at::Tensor>& from_batch, at::TensorLi
 at::Tensor mixed_log_prob(at::TensorList log_probs, at::ArrayRef<double> shares);
 
 /// log Q of classes that have a row for each group or each row of the target, from their log q under each
-/// part. With `unique`, Q is the chance that some draw of some part gives the class.
+/// part. With `unique`, Q is the chance that some draw of some part gives the class. `log_missed` is the log
+/// of the chance that further, uniform draws do not.
 at::Tensor mixture_log_q(const std::optional<at::Tensor>& batch_log_prob,
                          const std::optional<at::Tensor>& batch_draws, at::TensorList log_probs,
-                         at::ArrayRef<double> shares, c10::SymInt draws, bool unique);
+                         at::ArrayRef<double> shares, c10::SymInt draws, bool unique, double log_missed);
 
 }  // namespace sampled::proposals

@@ -35,6 +35,9 @@ std::tuple<Tensor, Tensor, Tensor> ops::with_nearby(const Tensor& samples, const
                                                     SymInt window, int64_t ignore_index) {
   const SymInt rows = ids.sym_size(0);
   const SymInt groups = samples.sym_size(0);
+  if (!rows.is_symbolic()) {
+    window = window.min(rows.max(1));
+  }
   check_size(TiledDrawCall::kOp, "groups x nearby", groups.maybe_as_int().value_or(1),
              window.maybe_as_int().value_or(1));
   const at::TensorOptions options = samples.options();

@@ -13,7 +13,7 @@ from torch.distributed.fsdp._fully_shard._fsdp_init import _get_managed_states
 from zoo import make_layer
 
 import torch_sampled as ts
-from torch_sampled._compat import buffers, compiler, fsdp, loaders, old_names
+from torch_sampled._compat import buffers, compiler, fsdp, loaders, old_names, steps
 
 
 def test_checkpoints_see_a_samplers_state_and_casts_do_not():
@@ -25,6 +25,16 @@ def test_checkpoints_see_a_samplers_state_and_casts_do_not():
 def test_a_write_changes_the_version():
     tensor = torch.zeros(1)
     assert buffers.version(tensor) < buffers.version(tensor.add_(1))
+
+
+def test_the_end_of_a_backward_pass_can_be_awaited():
+    leaf, seen = torch.ones(1, requires_grad=True), []
+    loss = leaf.sum()
+    loss.register_hook(lambda _: steps.after_backward(lambda: seen.append(leaf.grad)))
+    loss.register_hook(lambda _: seen.append(steps.in_backward()))
+    loss.backward()
+    assert seen == [True, torch.ones(1)]
+    assert not steps.in_backward() and steps.replicating_wrapper() is None
 
 
 @pytest.mark.parametrize("function", [fully_shard, replicate])

@@ -126,7 +126,7 @@ def test_bad_arguments_of_every_sampler(sampler):
         (ONE.float(), 2, 1, RuntimeError, "must hold class ids as int64 or int32, but it is Float"),
         (ONE, 0, 1, RuntimeError, "num_samples .*must be at least 1"),
         (ONE, 2, 0, RuntimeError, "groups must be at least 1"),
-        (ONE, 2**40, 1, RuntimeError, "but the limit is 2147483647"),
+        (ONE, 2**40, 2**31, RuntimeError, "but the limit is 2147483647"),
         (ONE, 2, 2**40, RuntimeError, "but the limit is 2147483647"),
     ]:
         with pytest.raises(error, match=message):
@@ -144,13 +144,12 @@ def test_bad_number_of_classes(kind, num_classes):
 
 
 @pytest.mark.parametrize("kind", [ts.SampledSoftmaxLoss, ts.NCELoss, ts.ImportanceSampledLoss, ts.NegativeSamplingLoss])
-def test_a_target_that_cannot_be_drawn(kind):
+def test_a_target_that_the_sampler_cannot_draw(kind):
     layer, input = kind(2, ts.UnigramSampler([0, 5, 3]), 4), torch.ones(1, 2)
-    # Negative sampling needs q only to evaluate, and the others only to train.
-    layer.train(kind is ts.NegativeSamplingLoss)
     assert layer(input, ONE).isfinite()
+    # Negative sampling needs the sampler's own q to evaluate, and the others to train on its own draw.
     with pytest.raises(RuntimeError, match=r"class 0 has probability 0.*smoothing"):
-        layer.train(not layer.training)(input, ONE)
+        layer.train(kind is not ts.NegativeSamplingLoss)(input, ONE, layer.sampler(ONE, 4))
 
 
 @pytest.mark.parametrize(
@@ -164,7 +163,8 @@ def test_a_target_that_cannot_be_drawn(kind):
         ({"label_smoothing": 2}, "label_smoothing"),
         ({"z_loss": -1}, "z_loss"),
         ({"class_weight": torch.ones(3)}, r"class_weight must be a tensor \[4\]"),
-        ({"embedding": nn.Embedding(5, 2)}, r"embedding.*\(4, 2\).*\(5, 2\)"),
+        ({"embedding": nn.Embedding(5, 2)}, r"sampler.num_classes.*5 rows.* is 4"),
+        ({"embedding": nn.Embedding(4, 3)}, r"in_features.*3 columns.* is 2"),
         ({"embedding": nn.Embedding(4, 2, max_norm=1)}, "max_norm"),
         ({"sampler": [1, 2]}, "sampler"),
         ({"sampler": ts.NGramSampler([0, 1], 4)}, "group_size must be 1"),

@@ -69,7 +69,7 @@ def test_the_floor_never_jumps_and_keeps_a_quarter_of_the_slots(groups):
 def test_nearby_targets_are_scored_once_and_for_certain(rows, nearby, device):
     target = torch.randint(V, (rows,)).masked_fill(torch.arange(rows) % 7 == 3, -100)
     drawn = ts.TiledSampler(ts.UnigramSampler(COUNTS), nearby).to(device)(target.to(device), 9, groups=4)
-    assert drawn.samples.shape == (4, 9 + nearby)
+    assert drawn.samples.shape == (4, 9 + min(nearby, max(rows, 1)))
     firsts = {10: [0, 10, 20, 30], 20: [0, 5, 15, 20]}.get(nearby, [0] * 4)
     for first, samples, log_q in zip(firsts, drawn.samples.cpu(), drawn.sample_log_q.cpu(), strict=True):
         assert set(samples[9:].tolist()) - {-1} == set(target[first : first + nearby].tolist()) - {-100}
@@ -109,16 +109,6 @@ def test_only_sampled_softmax_takes_nearby_targets():
         ts.NCELoss(4, sampler)
     with pytest.raises(ValueError, match="nearby must be"):
         ts.TiledSampler(sampler.proposal, -1)
-
-
-@pytest.mark.filterwarnings("error")
-def test_a_starved_class_beside_an_uncorrected_target_is_warned_of():
-    starved = ts.UnigramSampler(COUNTS * (ALL < 90), smoothing=1e-3)
-    with pytest.warns(UserWarning, match="almost never draws 25% of the classes"):
-        ts.SampledSoftmaxLoss(4, starved, correct_target=False)
-    ts.SampledSoftmaxLoss(4, starved)
-    for sampler in (ts.TiledSampler(starved), ts.UnigramSampler(COUNTS)):
-        ts.SampledSoftmaxLoss(4, sampler, correct_target=False)
 
 
 def test_the_draw_follows_what_its_proposal_learns():

@@ -50,7 +50,6 @@ def learned_distribution(layer, truth, rows=4096, steps=150):
         late = step >= steps * 2 // 3
         optimizer.param_groups[0]["lr"] = 0.02 if late else 0.15
         target = truth.multinomial(rows, replacement=True)
-        layer.update_sampler(input, target)
         optimizer.zero_grad()
         layer(input, target).backward()
         optimizer.step()

@@ -91,6 +91,7 @@ def test_compiled_and_eager_training_give_the_same_weights(name, sparse):
 @pytest.mark.slow
 def test_a_layer_compiles_as_one_graph_with_its_draw(name):
     layer = make_layer(name, sparse=True, temperature=0.5)
+    layer.sampler.eval()  # Both must draw from one q.
     compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend="aot_eager")
     for rows in (17, 30):
         input, target, context = make_batch(rows)
@@ -173,6 +174,7 @@ def test_an_exported_layer_trains_after_its_decomposition(name, training):
 @pytest.mark.parametrize("budget", [0.0, 0.5])
 def test_a_recomputed_draw_is_that_of_the_forward_pass(name, backend, budget):
     layer, (input, target, _) = make_layer(name), make_batch()
+    layer.sampler.eval()
     with (
         torch._functorch.config.patch(activation_memory_budget=budget),
         torch._inductor.config.patch(fallback_random=True),
@@ -226,3 +228,19 @@ def test_a_graph_is_made_from_the_state_as_it_was_last_written(make):
     expected.sampler.counts = COUNTS.flip(0)
     layer.state_dict()["sampler.counts"].copy_(COUNTS.flip(0))
     torch.testing.assert_close(make(layer, batch)(*batch), expected(*batch))
+
+
+@pytest.mark.parametrize(
+    ("name", "backend"), [("negative", "inductor"), ("tiled", "aot_eager"), ("ess_rule", "aot_eager")]
+)
+def test_a_graph_that_is_already_compiled_follows_a_write(name, backend):
+    layer, batch = make_layer(name).train(name != "negative"), make_batch()[:2]
+    compiled, expected = torch.compile(layer, fullgraph=True, backend=backend), copy.deepcopy(layer)
+    compiled(*batch)
+    for each in (layer, expected):
+        next(each.sampler.buffers()).copy_(COUNTS.flip(0))
+    losses = []
+    for each in (compiled, expected):
+        torch.manual_seed(1)
+        losses.append(each(*batch))
+    torch.testing.assert_close(*losses)

@@ -11,14 +11,13 @@ import torch.nn.functional as F
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
 from torch.nn.utils import parametrize, prune
-from torch.optim.swa_utils import AveragedModel
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from zoo import COUNTS, KINDS, LAYERS, TEXT, D, V, fingerprint_of, make_batch, make_layer, seeded_loss, train, trained
 
 import torch_sampled as ts
 
 every_layer = pytest.mark.parametrize("name", LAYERS)
 every_kind = pytest.mark.parametrize("name", KINDS)
-LAYER_CLASSES = [ts.SampledSoftmaxLoss, ts.NCELoss, ts.ImportanceSampledLoss, ts.NegativeSamplingLoss]
 
 
 def changed(name):
@@ -39,7 +38,6 @@ def test_every_key_can_be_got_and_set_by_its_name(name):
         assert (source.get_parameter if isinstance(value, nn.Parameter) else source.get_buffer)(key) is value
         setattr(layer.get_submodule(path), attribute, value)
     torch.testing.assert_close(fingerprint_of(layer), fingerprint_of(source))
-    assert list(layer.buffers()) == []
 
 
 @every_layer
@@ -65,8 +63,10 @@ def test_a_step_rebuilds_no_table(name, monkeypatch):
     layer = copy.deepcopy(trained(name)).half().float()
     for module in layer.sampler.modules():
         monkeypatch.setattr(module, "_derive", lambda state: pytest.fail("rebuilt"), raising=False)
-    layer.state_dict()
-    train(layer, ts.optim.LazyAdam(layer.parameters()), 2)
+    for _ in range(2):
+        for buffer in layer.buffers():  # As DistributedDataParallel does.
+            buffer.copy_(buffer.clone())
+        train(layer, ts.optim.LazyAdam(layer.parameters()), 1)
 
 
 def test_a_bad_assignment_leaves_a_sampler_unchanged():
@@ -79,13 +79,42 @@ def test_a_bad_assignment_leaves_a_sampler_unchanged():
     assert sampler.log_prob(torch.tensor(2)).exp().item() == pytest.approx(1 / 3)
 
 
-def test_an_averaged_model_takes_the_sampler_in_one_line():
-    layer = make_layer("learned")
-    average = AveragedModel(layer, use_buffers=True)
-    train(layer, ts.optim.LazyAdam(layer.parameters(), 0.1), 2)
-    average.update_parameters(layer)
-    average.module.sampler.load_state_dict(layer.sampler.state_dict())
-    torch.testing.assert_close(fingerprint_of(average.module), fingerprint_of(layer))
+@every_layer
+@pytest.mark.parametrize("use_buffers", [False, True])
+def test_an_averaged_model_has_the_sampler_of_its_buffers(name, use_buffers):
+    layer = make_layer(name)
+    average = AveragedModel(layer, multi_avg_fn=get_ema_multi_avg_fn(0.9), use_buffers=use_buffers)
+    for _ in range(3):
+        train(layer, ts.optim.LazyAdam(layer.parameters(), 0.1), 1)
+        average.update_parameters(layer)
+        twin = make_layer(name)
+        twin.load_state_dict(average.module.state_dict())
+        torch.testing.assert_close(fingerprint_of(average.module), fingerprint_of(twin))
+    if not use_buffers or name == "trigram":
+        torch.testing.assert_close(fingerprint_of(average.module)[2], fingerprint_of(layer)[2])
+
+
+@every_layer
+def test_what_is_derived_follows_a_write_that_autograd_does_not_see(name):
+    source, layer = changed(name), make_layer(name)
+    seeded_loss(layer)
+    for ours, theirs in zip(layer.state_dict().values(), source.state_dict().values(), strict=True):
+        ours.data.copy_(theirs)
+    assert seeded_loss(layer) == seeded_loss(source)
+
+
+def test_a_functional_call_draws_from_the_buffers_that_it_is_given():
+    source, layer, (input, target, _) = changed("negative").eval(), make_layer("negative").eval(), make_batch()
+    before = layer(input, target)
+    assert torch.func.functional_call(layer, source.state_dict(), (input, target)) == source(input, target)
+    assert layer(input, target) == before
+
+
+def test_a_cast_of_the_buffers_by_mixed_precision_is_undone():
+    sampler = ts.UnigramSampler([1e5, 3e5 + 1], power=1)
+    for buffer in sampler.buffers():
+        buffer.data = buffer.half()
+    assert sampler.log_prob(torch.tensor(0)).exp().item() == pytest.approx(1e5 / (4e5 + 1), rel=1e-9)
 
 
 class Doubled(nn.Module):
@@ -259,23 +288,13 @@ def test_a_state_that_means_something_else_is_refused(theirs, message):
     torch.testing.assert_close(optimizer.state_dict(), before)
 
 
-def warnings_of(sampler, target, update=False):
+def warnings_of(sampler, target):
     layer = ts.SampledSoftmaxLoss(D, sampler, 5)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(30):
             layer(torch.ones(len(target), D), target)
-            if update:
-                layer.update_sampler(torch.ones(len(target), D), target)
     return [str(warning.message) for warning in caught]
-
-
-@pytest.mark.parametrize("wrap", [lambda part: part, lambda part: ts.MixtureSampler([part, ts.UniformSampler(V)])])
-def test_an_in_batch_sampler_that_is_never_updated_warns_once(wrap):
-    (message,) = warnings_of(wrap(ts.InBatchSampler(num_classes=V)), TEXT)
-    assert "update_sampler" in message
-    assert warnings_of(wrap(ts.InBatchSampler(num_classes=V)), TEXT, update=True) == []
-    assert warnings_of(wrap(ts.InBatchSampler(COUNTS)), TEXT) == []
 
 
 def test_a_log_uniform_sampler_on_ids_in_another_order_warns_once():
@@ -283,20 +302,6 @@ def test_a_log_uniform_sampler_on_ids_in_another_order_warns_once():
     assert warnings_of(ts.LogUniformSampler(5000), ranks) == []
     (message,) = warnings_of(ts.LogUniformSampler(5000), torch.randperm(5000)[ranks])
     assert "order of falling frequency" in message
-
-
-@pytest.mark.parametrize("kind", LAYER_CLASSES)
-@pytest.mark.parametrize("bias", [False, True])
-def test_a_layer_from_a_linear_trains_that_linear_and_nothing_else(kind, bias):
-    linear, (input, target, _) = nn.Linear(D, V, bias), make_batch()
-    first = copy.deepcopy(linear.state_dict())
-    layer = kind.from_linear(linear, ts.UniformSampler(V), num_samples=8)
-    layer.reset_parameters()
-    torch.testing.assert_close(linear.state_dict(), first, rtol=0, atol=0)
-    assert set(layer.parameters()) == set(linear.parameters())
-    train(layer, ts.optim.LazyAdam(layer.parameters(), 0.1), 3)
-    assert not any(torch.equal(first[key], value) for key, value in linear.state_dict().items())
-    torch.testing.assert_close(layer.eval()(input, target), F.cross_entropy(linear(input), target))
 
 
 @pytest.mark.parametrize("kind", [ts.SampledSoftmaxLoss, ts.ImportanceSampledLoss])

@@ -51,7 +51,6 @@ def test_copies_are_equal_and_independent(name):
 def test_casting_a_layer_leaves_its_sampler_alone(name):
     layer = trained(name)
     expected = layer.sampler.log_prob(torch.arange(V))
-    assert not list(layer.buffers())
     for cast in (layer.half, lambda: layer.to(torch.bfloat16), layer.double):
         assert torch.equal(cast().sampler.log_prob(torch.arange(V)), expected)
         assert seeded_loss(layer).isfinite()
@@ -98,15 +97,15 @@ def test_inference_mode(name):
 @every_layer
 @pytest.mark.parametrize("reentrant", [False, True])
 def test_activation_checkpointing_replays_the_draw(name, reentrant):
-    layer = trained(name, sparse=True)
+    first = trained(name, sparse=True)
     input, target, context = make_batch()
 
     def gradients(run):
+        layer = copy.deepcopy(first)
         torch.manual_seed(1)
         leaf = input.clone().requires_grad_()
-        layer.zero_grad()
         run(lambda x: layer(x, target, context=context), leaf).backward()
-        return leaf.grad, layer.weight.grad.to_dense()
+        return leaf.grad, layer.weight.grad.to_dense(), layer.sampler.state_dict()
 
     expected = gradients(lambda function, x: function(x))
     actual = gradients(lambda function, x: checkpoint(function, x, use_reentrant=reentrant))
@@ -122,7 +121,9 @@ def test_autocast_gives_a_float32_loss_from_the_uncast_table(name, dtype):
     with torch.autocast("cpu", dtype):
         losses = layer(input, target, drawn), layer.eval()(input, target)
     expected = layer.train()(input.float(), target, drawn), layer.eval()(input.float(), target)
-    torch.testing.assert_close(losses, expected, rtol=0, atol=0)
+    # A CPU may round a product's operands to bfloat16, which moves a cosine by up to 2**-8, but never to float16.
+    tolerance = 2**-8 if dtype == torch.bfloat16 else 0
+    torch.testing.assert_close(losses, expected, rtol=tolerance, atol=tolerance)
     losses[0].backward()
     assert losses[0].isfinite()
     assert (input.grad.dtype, layer.weight.grad.dtype) == (dtype, torch.float32)

@@ -113,13 +113,24 @@ def test_an_adaptive_bigram_keeps_each_contexts_heaviest_classes():
     assert state["weights"].sum() == 2 * sum(range(68, 100))
 
 
-def test_in_batch_samples_are_each_groups_first_targets():
-    target = torch.tensor([4, -100, 4, 2, 9, 1, 1, -100, -100, -100, *[-100] * 5])
-    drawn = ts.InBatchSampler(COUNTS)(target, 3, groups=3)
+def test_in_batch_samples_are_the_other_groups_targets_and_a_groups_own_are_certain():
+    target = torch.tensor([4, -100, 4, 2, 9, 1, 1, -100, 7, -100, *[-100] * 5])
+    drawn = ts.InBatchSampler(COUNTS)(target, 30, groups=3)
     assert drawn.unique
-    assert drawn.samples.tolist() == [[4, 2, -1], [1, -1, -1], [-1, -1, -1]]
-    torch.testing.assert_close(drawn.sample_log_q[0, :2].exp(), 1 - (1 - UNIGRAM[[4, 2]]) ** 2)
-    torch.testing.assert_close(drawn.target_log_q[[4, 5]].exp(), torch.stack([1 - (1 - UNIGRAM[9]) ** 2, UNIGRAM[1]]))
+    for samples, log_q, own, others in zip(*drawn[:2], ([2, 4, 9], [1, 7], []), (3, 4, 7), strict=True):
+        classes, order = samples[samples >= 0].sort()
+        assert classes.tolist() == [1, 2, 4, 7, 9]
+        expected = (1 - (1 - UNIGRAM) ** others).index_fill(0, torch.tensor(own).long(), 1)
+        torch.testing.assert_close(log_q[samples >= 0][order].exp(), expected[classes])
+    # A target is certain only if another row of its group has it too.
+    assert drawn.target_log_q[[0, 4]].exp().tolist() == pytest.approx([1, 1 - (1 - UNIGRAM[9].item()) ** 3])
+
+
+def test_one_group_takes_its_in_batch_samples_from_all_rows_alike():
+    sampler = ts.InBatchSampler(COUNTS)
+    draws = [sampler(ALL, 3) for _ in range(6000)]
+    assert_follows(torch.cat([drawn.samples for drawn in draws]), torch.full((V,), 1 / V, dtype=torch.float64))
+    torch.testing.assert_close(draws[0].target_log_q.exp(), 1 - (1 - UNIGRAM) ** 2)
 
 
 def test_a_mixture_follows_the_weighted_sum():
@@ -135,12 +146,11 @@ def test_a_union_reports_how_often_a_class_is_in_it(in_batch):
     target = UNIGRAM.multinomial(80_000, replacement=True)
     drawn = sampler(target, 8, groups=20_000, unique=not in_batch)
     assert drawn.unique
-    assert ((drawn.samples.diff() < 0) | (drawn.samples[:, 1:] == -1)).all()
-    # Q is the chance that a class is there for another reason than being a given row's target.
-    others = drawn.samples[target[::4] != 0] if in_batch else drawn.samples
-    expected = drawn.target_log_q[target == 0].exp()
-    assert expected.std() < 1e-12
-    assert (others == 0).any(1).double().mean().item() == pytest.approx(expected[0].item(), abs=0.01)
+    ordered = drawn.samples.sort(descending=True).values
+    assert ((ordered.diff() < 0) | (ordered[:, 1:] == -1)).all()
+    # A class counts 1 / Q where it is there, and so 1 on average.
+    weights = (-drawn.sample_log_q).exp().where(drawn.samples == 0, 0).sum(1)
+    assert weights.mean().item() == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,11 @@
-"""Tensors that tools find as buffers, but that are never cast or broadcast. nn.Module has no such kind."""
+"""How a module learns that its buffers may have been written to. nn.Module has no hook for that."""
 
-from collections.abc import Iterator
 from typing import Any
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor
 
-from torch_sampled._compat.callers import calling_frame
+from torch_sampled._compat.loaders import INITIALIZED
 
 
 def version(tensor: Tensor) -> int:
@@ -13,56 +13,33 @@ def version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
-class _Buffers(dict[str, Any]):
-    """A module's buffers, among which a lookup by name also finds its state.
+class WatchedBuffers(dict[str, Any]):
+    """A module's ``_buffers``, of which those in ``state`` keep their dtype, and which notes who asks for them.
 
-    Tools get and set a tensor by its name, so they reach the state. ``half()`` and DistributedDataParallel go through
-    the list of all buffers, so they do not.
+    A write through ``.data``, or by a collective, leaves a tensor's version alone. But the writer has asked for it.
     """
 
-    module: "UnlistedBuffers"
+    lent = True
 
-    def __contains__(self, name: object) -> bool:
-        return name in self.module._state or super().__contains__(name)
+    def __init__(self, others: dict[str, Any], state: dict[str, Tensor]) -> None:
+        super().__init__(others | state)
+        self.state = state
 
     def __getitem__(self, name: str) -> Any:
-        return self.module._state[name] if name in self.module._state else super().__getitem__(name)
+        self.lent = True
+        return super().__getitem__(name)
+
+    def items(self) -> Any:
+        self.lent = True
+        return super().items()
 
     def __setitem__(self, name: str, value: Any) -> None:
-        if name in self.module._state:
-            self.module._assign(name, value)
-        else:
-            super().__setitem__(name, value)
-
-
-class UnlistedBuffers(nn.Module):
-    """Shows the tensors in ``_state`` as buffers to whatever asks for them by name."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._state: dict[str, Tensor] = {}
-        self._link_buffers()
-
-    def _assign(self, name: str, value: Any) -> None:
-        raise NotImplementedError
-
-    def _link_buffers(self) -> None:
-        buffers = _Buffers(self._buffers)
-        buffers.module = self
-        self._buffers = buffers
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_buffers": dict(self._buffers.items())}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._link_buffers()
-
-    def named_buffers(
-        self, prefix: str = "", recurse: bool = True, remove_duplicate: bool = True
-    ) -> Iterator[tuple[str, Tensor]]:
-        named = super().named_buffers(prefix, recurse, remove_duplicate)
-        # set_model_state_dict renames and broadcasts only what it finds here.
-        if calling_frame("torch.distributed.checkpoint", "recurse"):
-            return iter([*named, *self._state.items()])
-        return named
+        # torch.export puts fake tensors here while it traces. The tables stay those of the real ones.
+        if name in self.state and type(value) is Tensor:
+            with torch.inference_mode(False):
+                tensor = value.to(self.state[name].dtype, copy=value.is_inference())
+            if hasattr(value, INITIALIZED):
+                setattr(tensor, INITIALIZED, True)
+            self.state[name] = value = tensor
+            self.lent = True
+        super().__setitem__(name, value)

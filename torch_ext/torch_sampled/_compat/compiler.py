@@ -1,10 +1,13 @@
 """What torch.compile must be told. Its public decorators import the compiler, which takes seconds."""
 
+import itertools
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
+from torch import Tensor, nn
 from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils.checkpoint import checkpoint
 
@@ -27,6 +30,53 @@ def real_tensors() -> Iterator[None]:
         yield
 
 
+def is_compiling_to_run() -> bool:
+    """Whether a graph is being made for this process, and not for a file."""
+    return torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
+
+
+_LIBRARY = torch.library.Library("sampled_python", "DEF")
+_ENROLLED: weakref.WeakValueDictionary[int, nn.Module] = weakref.WeakValueDictionary()
+_SERIALS = itertools.count()
+
+
+class Enrolled(nn.Module):
+    """A module that an op can find by its number."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._enrol()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._enrol()
+
+    def _enrol(self) -> None:
+        self._serial = next(_SERIALS)
+        _ENROLLED[self._serial] = self
+
+
+def run_time_op(schema: str) -> Callable[[Function], Function]:
+    """Makes a function an op of ``sampled_python``, so that a compiled graph calls it each time that it runs.
+
+    The op takes a tensor and the serial of a module. It returns a copy of the tensor, which gives it its place in the
+    graph. The function takes the module for the serial.
+    """
+
+    def register(function: Function) -> Function:
+        def run(tensor: Tensor, serial: int, *args: Any) -> Tensor:
+            if (module := _ENROLLED.get(serial)) is not None:
+                function(tensor, module, *args)
+            return tensor.clone()
+
+        name = _LIBRARY.define(schema, tags=[torch.Tag.cudagraph_unsafe])
+        _LIBRARY.impl(name, run, "CompositeExplicitAutograd")
+        _LIBRARY.impl(name, lambda tensor, *_: tensor.clone(), "Meta")
+        return function
+
+    return register
+
+
 @while_tracing
 def _has_memory_budget() -> bool:
     in_region = any("memory_budget" in str(key) for key in torch.fx.traceback.current_meta.get("custom", ()))
@@ -39,7 +89,6 @@ def draw(op: Any, *args: Any, **kwargs: Any) -> Any:
     Under a memory budget, torch.compile may run any op again in the backward pass. It restores the generator for that
     only inside a checkpoint.
     """
-    compiling = torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
-    if compiling and torch.is_grad_enabled() and kwargs["generator"] is None and _has_memory_budget():
+    if is_compiling_to_run() and torch.is_grad_enabled() and kwargs["generator"] is None and _has_memory_budget():
         return checkpoint(lambda: op(*args, **kwargs), use_reentrant=False)
     return op(*args, **kwargs)

@@ -5,6 +5,7 @@ asking, and reads their arguments.
 """
 
 import functools
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +16,12 @@ from torch_sampled._compat.callers import calling_frame
 from torch_sampled._dtensor import is_spread, replicated
 
 MANAGED = "_is_fsdp_managed_module"  # fully_shard sets it on every module that it has taken.
+_MESHES: weakref.WeakKeyDictionary[nn.Module, Any] = weakref.WeakKeyDictionary()
+
+
+def groups_of(layer: nn.Module) -> list[Any]:
+    """The process groups over which FSDP2 has spread a layer, if it has."""
+    return list(_MESHES[layer].get_all_groups()) if layer in _MESHES else []
 
 
 class Shardable(nn.Module):
@@ -54,9 +61,9 @@ class Shardable(nn.Module):
                 f"{type(self).__name__}: fully_shard must shard the layer's table, or ignore all of the layer's "
                 "parameters, but ignored_params holds only some of them."
             )
-        self._offered = True
+        self._offered, _MESHES[self] = True, mesh
         if not table.is_meta:
-            self.get_submodule("sampler").to(mesh.device_type)  # FSDP2 moves only parameters and buffers.
+            self.get_submodule("sampler").to(mesh.device_type)  # FSDP2 would move its buffers without its tables.
 
         def replicate_scalars(*_: Any) -> None:
             for name in self._scalar_names():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import operator
 from typing import TYPE_CHECKING, Any
@@ -12,9 +13,11 @@ from torch import Tensor, nn
 from torch_sampled import functional as sampled
 from torch_sampled._checks import require
 from torch_sampled._dtensor import whole
+from torch_sampled._layers import table
 from torch_sampled._layers.parameters import LayerParameters
-from torch_sampled._samplers.base import Sampler
-from torch_sampled._samplers.ranking import rank
+from torch_sampled._layers.teaching import teaches, with_lesson
+from torch_sampled._samplers import lessons
+from torch_sampled._samplers.base import Request, Sampler
 from torch_sampled.functional._exact import TopK
 from torch_sampled.functional._sampling import Candidates
 
@@ -34,11 +37,13 @@ def _unit_length(rows: Tensor) -> Tensor:
 class SampledLoss(LayerParameters):
     """The base of the layers that replace ``Linear`` + ``CrossEntropyLoss``.
 
-    ``layer(input, target)`` is a sampled loss in ``train()``, and the exact cross-entropy in ``eval()``.
+    ``layer(input, target)`` is a sampled loss in ``train()``, and the exact cross-entropy in ``eval()``. A sampler that
+    learns does so from each batch whose sampled loss has a backward pass.
 
     Args:
         in_features: D, the size of an input row.
-        sampler: what draws the samples. It also gives V, the number of classes.
+        sampler: what draws the samples. It also gives V, the number of classes. The layer draws the classes that it
+            starves, such as those with a count of 0, about as often as a uniform sampler would.
         num_samples: K, the samples in a draw.
         group_size: the most rows that share a draw, ignored ones included. None is one draw a batch.
         unique: draw until a group has K different classes.
@@ -51,7 +56,10 @@ class SampledLoss(LayerParameters):
         temperature: what the dot products are divided by. Like the other arguments, it is not in ``state_dict``.
         learn_temperature: train the temperature from that first value, as the parameter ``log_temperature``.
         cosine: scale the input and the table's rows to unit length.
+        stream: layers with different streams draw differently from one seed. None is the rank, or 0.
     """
+
+    stream: int | None = None  # Also for the layers that were pickled without it.
 
     def __init__(
         self,
@@ -69,6 +77,7 @@ class SampledLoss(LayerParameters):
         temperature: float = 1.0,
         learn_temperature: bool = False,
         cosine: bool = False,
+        stream: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -87,14 +96,15 @@ class SampledLoss(LayerParameters):
         self._temperature = self._checked_temperature(temperature)
         self.in_features, self.num_classes = in_features, sampler.num_classes
         self.reduction, self.ignore_index, self.cosine = reduction, ignore_index, cosine
+        self.stream = None if stream is None else self._integer("stream", stream)
         self._make_parameters(sampler, embedding, bias, sparse, learn_temperature, device, dtype)
 
     @classmethod
-    def from_linear(cls, linear: nn.Linear, sampler: Sampler, **options: Any) -> Self:
+    def from_linear(cls, linear: nn.Linear, sampler: Sampler, *args: Any, **options: Any) -> Self:
         """A layer that trains the weight and the bias of ``linear``, and has no table of its own.
 
-        The Linear alone is then the trained model, unless the loss is negative sampling or you add a temperature,
-        ``cosine`` or ``softcap``.
+        The Linear alone is then the trained model, unless you add a temperature, ``cosine`` or ``softcap``. Its
+        parametrizations and pruning hold. One with hooks or a ``forward`` of its own is refused.
 
         Example:
             >>> import torch, torch_sampled as ts
@@ -103,10 +113,11 @@ class SampledLoss(LayerParameters):
             >>> head.weight is linear.weight
             True
         """
-        require(cls.__name__, isinstance(linear, nn.Linear), "linear", "an nn.Linear", type(linear).__name__)
+        table.require_plain(cls.__name__, linear)
         for name in ("bias", "embedding"):
             require(cls.__name__, name not in options, name, "left to the Linear", "given")
-        return cls(linear.in_features, sampler, embedding=linear, **options)  # type: ignore[arg-type]
+        options["embedding"] = linear
+        return cls(linear.in_features, sampler, *args, **options)
 
     def forward(
         self,
@@ -126,7 +137,8 @@ class SampledLoss(LayerParameters):
             target: class ids ``[...]``, or ``[..., T]`` for the mean loss of several targets a row.
             candidates: a sampler's draw, in place of the layer's own.
             context: ``[..., C]``, each row's previous tokens, for a conditional sampler.
-            exclude: ``[..., E]``, or ``[E]`` for all rows: the classes that are no negatives, padded with -1.
+            exclude: ``[..., E]``, or ``[E]`` for all rows: the classes that are no negatives, padded with -1 or
+                ``ignore_index``.
             target_weight: a weight for each target, for the two softmax layers.
             generator: the source of the draw's seed.
         """
@@ -140,9 +152,15 @@ class SampledLoss(LayerParameters):
         )
         if not self.training:
             return sampled.full_cross_entropy(*operands, self._modelled(target), **options)
-        if candidates is not None:
-            return self._loss(operands, target, candidates, options)
-        return self._drawn_loss(operands, target, context, generator, options)
+        request = self._request(input, target, context, generator)
+        if candidates is None:
+            loss, candidates = self._drawn_loss(operands, request, options)
+        else:
+            loss = self._loss(operands, target, candidates, options)
+        if not teaches(self):
+            return loss
+        weighed = (candidates or self._draw(request)) if self.sampler.needs_weights else None
+        return with_lesson(self, loss, input, target, weighed, context)
 
     def log_prob(self, input: Tensor) -> Tensor:
         """The model's log-probability of every class, ``[..., V]``."""
@@ -184,15 +202,15 @@ class SampledLoss(LayerParameters):
         context: Tensor | None = None,
         generator: torch.Generator | None = None,
     ) -> None:
-        """Calls the sampler's ``update``, with importance weights if it follows the model."""
-        weights = None
-        if self.sampler.needs_weights or candidates is not None:
-            candidates = candidates or self._draw(input, target, context, generator)
-            weights = sampled.importance_weights(*self._operands(input), *candidates[:2], **self._scoring(None))
-        self.sampler.update(
-            target, context=context, candidates=candidates, weights=weights, ignore_index=self.ignore_index
-        )
-        rank(self.sampler)
+        """Has the sampler learn from a batch now. In ``eval()`` it does nothing.
+
+        Training does not need this. If you call it for a batch that the layer trains on, the layer leaves all further
+        updates to you. Under torch.distributed, every rank must call it.
+        """
+        if self.training and lessons.admits(self.sampler, target, self.ignore_index):
+            if self.sampler.needs_weights and candidates is None:
+                candidates = self._draw(self._request(input, target, context, generator))
+            lessons.update(self.sampler, self._lesson(input, target, candidates, context), [None])
 
     @torch.no_grad()
     def to_linear(self) -> nn.Linear:
@@ -209,28 +227,33 @@ class SampledLoss(LayerParameters):
 
     def extra_repr(self) -> str:
         shown = {name: getattr(self, name) for name in ("in_features", "num_samples", "group_size", "sparse")}
-        usual = {"unique": False, "reduction": "mean", "ignore_index": -100, "cosine": False}
-        shown |= {name: getattr(self, name) for name, value in usual.items() if getattr(self, name) != value}
-        if self.log_temperature is not None:
-            shown["learn_temperature"] = True
-        elif self._temperature != 1:
-            shown["temperature"] = self._temperature
-        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+        stated = self._stated()
+        for name, option in sorted(inspect.signature(self._library_class()).parameters.items()):
+            if name not in (*shown, "sampler", "bias", "embedding", "device", "dtype"):  # The parts show those.
+                value = stated[name] if name in stated else getattr(self, name)
+                shown |= {} if value == option.default else {name: value}
+        return ", ".join(
+            f"{name}={f'{value:g}' if isinstance(value, float) else value}" for name, value in shown.items()
+        )
 
     # What the layers override.
+
+    def _stated(self) -> dict[str, Any]:
+        """The options to print, where they differ from the attributes of their names."""
+        return {"temperature": self._temperature, "learn_temperature": self.log_temperature is not None}
 
     def _loss(self, operands: Operands, target: Tensor, candidates: Candidates, options: dict[str, Any]) -> Tensor:
         raise NotImplementedError
 
+    def _draw(self, request: Request) -> Candidates:
+        return self.sampler._covering_draw(request)
+
     def _drawn_loss(
-        self,
-        operands: Operands,
-        target: Tensor,
-        context: Tensor | None,
-        generator: torch.Generator | None,
-        options: dict[str, Any],
-    ) -> Tensor:
-        return self._loss(operands, target, self._draw(operands[0], target, context, generator), options)
+        self, operands: Operands, request: Request, options: dict[str, Any]
+    ) -> tuple[Tensor, Candidates | None]:
+        """The loss, and its draw if it is made from one."""
+        drawn = self._draw(request)
+        return self._loss(operands, request.target, drawn, options), drawn
 
     def _check_in_batch(self, sampler: Sampler) -> None:
         expected = (
@@ -240,6 +263,8 @@ class SampledLoss(LayerParameters):
 
     def _scoring(self, exclude: Tensor | None) -> dict[str, Any]:
         """The keywords of every op."""
+        if isinstance(exclude, Tensor) and self.ignore_index != -100 and not 0 <= self.ignore_index < self.num_classes:
+            exclude = exclude.masked_fill(exclude == self.ignore_index, -1)  # topk takes no ignore_index.
         return {"temperature": self.temperature, "cosine": self.cosine, "exclude": exclude}
 
     def _weighting(self, weight: Tensor, target_weight: Tensor | None) -> dict[str, Any]:
@@ -253,23 +278,37 @@ class SampledLoss(LayerParameters):
 
     # What they share.
 
-    def _count_groups(self, input: Tensor) -> Any:
-        rows = math.prod(input.shape[:-1])
-        return 1 if self.group_size is None else torch.sym_max((rows + self.group_size - 1) // self.group_size, 1)
-
-    def _draw(
-        self, input: Tensor, target: Tensor, context: Tensor | None, generator: torch.Generator | None
-    ) -> Candidates:
-        return self.sampler(
-            target,
-            self.num_samples,
-            groups=self._count_groups(input),
-            unique=self.unique,
-            context=context,
-            multi_target=target.dim() == input.dim(),
-            ignore_index=self.ignore_index,
-            **({} if generator is None else {"generator": generator}),
+    def _library_class(self) -> type:
+        return next(
+            kind for kind in type(self).__mro__ if kind.__module__ == "torch_sampled" and "__init__" in vars(kind)
         )
+
+    def _request(
+        self, input: Tensor, target: Tensor, context: Tensor | None, generator: torch.Generator | None
+    ) -> Request:
+        rows, size = math.prod(input.shape[:-1]), self.group_size
+        groups = 1 if size is None else torch.sym_max((rows + size - 1) // size, 1)
+        several = target.dim() == input.dim()
+        return Request(
+            target, self.num_samples, groups, self.unique, context, several, self.ignore_index, self.stream, generator
+        )
+
+    @torch.no_grad()
+    def _lesson(
+        self, input: Tensor, target: Tensor, drawn: Candidates | None, context: Tensor | None
+    ) -> dict[str, Any]:
+        """The arguments of the sampler's ``update``."""
+        weights = None
+        if drawn is not None:
+            weights = sampled.importance_weights(*self._operands(input), drawn, **self._scoring(None))
+            drawn = drawn._replace(samples=torch.atleast_2d(drawn.samples))
+        return {
+            "target": target,
+            "context": context,
+            "candidates": drawn,
+            "weights": weights,
+            "ignore_index": self.ignore_index,
+        }
 
     def _operands(self, input: Tensor, modelled: bool = True) -> Operands:
         weight, size = self.weight, self.sampler.num_classes

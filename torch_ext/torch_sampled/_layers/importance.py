@@ -13,9 +13,8 @@ from torch_sampled._compat.compiler import draw
 from torch_sampled._layers.base import Operands
 from torch_sampled._layers.softmax import SoftmaxLoss
 from torch_sampled._ops import as_scalar_tensor, ops
-from torch_sampled._process import default_stream
-from torch_sampled._samplers.base import Sampler
-from torch_sampled._samplers.ranking import rank
+from torch_sampled._samplers.base import Request, Sampler
+from torch_sampled._samplers.ranking import tabulate, with_fresh_tables
 from torch_sampled.functional._sampling import Candidates
 
 
@@ -70,6 +69,7 @@ class ImportanceSampledLoss(SoftmaxLoss):
         label_smoothing: float = 0.0,
         z_loss: float = 0.0,
         class_weight: Tensor | None = None,
+        stream: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -87,6 +87,7 @@ class ImportanceSampledLoss(SoftmaxLoss):
             temperature=temperature,
             learn_temperature=learn_temperature,
             cosine=cosine,
+            stream=stream,
             device=device,
             dtype=dtype,
         )
@@ -94,37 +95,23 @@ class ImportanceSampledLoss(SoftmaxLoss):
         require(self, min_ess is None or min_ess > 0, "min_ess", "None or above 0", min_ess)
         self.min_ess = min_ess
         self.reset_parameters()
-        if min_ess is not None:
-            rank(self.sampler, self.weight.device)
 
     def _loss(self, operands: Operands, target: Tensor, candidates: Candidates, options: dict[str, Any]) -> Tensor:
         if candidates.target_log_q is not None:
             target = ops._checked_target(target, candidates.target_log_q, self.ignore_index, type(self).__name__)
-        return sampled.importance_sampled_loss(*operands, target, *candidates[:2], **options)
+        return sampled.importance_sampled_loss(*operands, target, candidates, **options)
 
     def _drawn_loss(
-        self,
-        operands: Operands,
-        target: Tensor,
-        context: Tensor | None,
-        generator: torch.Generator | None,
-        options: dict[str, Any],
-    ) -> Tensor:
+        self, operands: Operands, request: Request, options: dict[str, Any]
+    ) -> tuple[Tensor, Candidates | None]:
         if self.min_ess is None:
-            return super()._drawn_loss(operands, target, context, generator, options)
-        input, weight, _ = operands
-        rank(self.sampler, weight.device)
-        first = self._draw(input, target, context, generator)[:3] if self.sampler.conditional else ()
-        growth = (
-            self.sampler._ranking,
-            first,
-            self.num_samples,
-            self._count_groups(input),
-            self.min_ess,
-            default_stream(),
-        )
-        options = options | {"temperature": as_scalar_tensor(options["temperature"], 1)}
-        loss, mean_samples = draw(ops._importance_layer, *operands, target, *growth, generator=generator, **options)
+            return super()._drawn_loss(operands, request, options)
+        tabulate(self.sampler, "_covering_ranking", operands[1].device)
+        target = with_fresh_tables(self.sampler, request.target)
+        first = self._draw(request) if self.sampler.conditional else None
+        rounds = self.sampler._covering_ranking, () if first is None else first[:3], self.num_samples, request.groups
+        options = options | request.source | {"temperature": as_scalar_tensor(options["temperature"], 1)}
+        loss, mean_samples = draw(ops._importance_layer, *operands, target, *rounds, self.min_ess, **options)
         if not torch.compiler.is_exporting():
             self.mean_samples = mean_samples
-        return loss
+        return loss, first

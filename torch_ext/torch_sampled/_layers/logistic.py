@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ from torch_sampled._checks import require
 from torch_sampled._dtensor import whole
 from torch_sampled._layers.base import Operands, SampledLoss
 from torch_sampled._ops import ops
-from torch_sampled._samplers.base import Sampler
+from torch_sampled._samplers.base import Request, Sampler
 from torch_sampled.functional._sampling import Candidates
 
 
@@ -25,6 +25,9 @@ class NCELoss(SampledLoss):
     Args:
         remove_hits: drop the samples that equal the target, which biases what is learned.
         learn_log_z: train log Z, as the parameter ``log_z``. It is, or starts at, 0 with a bias and log V without one.
+        self_normalize: take log Z for one constant, and teach the scores to fit it. That spoils a trained model, whose
+            rows each have their own. False uses NCE's ranking form, which needs no log Z and is the sampled softmax.
+            None is False after ``from_linear`` or ``load_linear``, unless log Z is learned, and otherwise True.
 
     Example:
         >>> import torch, torch_sampled as ts
@@ -32,6 +35,10 @@ class NCELoss(SampledLoss):
         >>> head(torch.randn(4, 8, 16), torch.randint(1000, (4, 8))).shape
         torch.Size([4, 8])
     """
+
+    # These also serve the layers that were pickled without them.
+    self_normalize: bool | None = None
+    _starts_trained = False
 
     def __init__(
         self,
@@ -42,6 +49,7 @@ class NCELoss(SampledLoss):
         unique: bool = False,
         remove_hits: bool = False,
         learn_log_z: bool = False,
+        self_normalize: bool | None = None,
         group_size: int | None = 128,
         bias: bool = True,
         sparse: bool | None = None,
@@ -51,6 +59,7 @@ class NCELoss(SampledLoss):
         temperature: float = 1.0,
         learn_temperature: bool = False,
         cosine: bool = False,
+        stream: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -68,22 +77,38 @@ class NCELoss(SampledLoss):
             temperature=temperature,
             learn_temperature=learn_temperature,
             cosine=cosine,
+            stream=stream,
             device=device,
             dtype=dtype,
         )
-        self.remove_hits = remove_hits
-        self.log_z = nn.Parameter(self.weight.new_empty(())) if learn_log_z else None
+        fits = self_normalize is not False or not learn_log_z
+        require(self, fits, "learn_log_z", "False without self_normalize", learn_log_z)
+        self.remove_hits, self.self_normalize = remove_hits, self_normalize
+        self._starts_trained = isinstance(embedding, nn.Linear)
+        self.log_z = nn.Parameter(next(self.embedding.parameters()).new_empty(())) if learn_log_z else None
         self.reset_parameters()
+
+    def load_linear(self, linear: nn.Linear) -> None:
+        super().load_linear(linear)
+        self._starts_trained = True
+
+    def _stated(self) -> dict[str, Any]:
+        return super()._stated() | {"learn_log_z": self.log_z is not None}
 
     def _usual_log_z(self, bias: Tensor | None) -> float:
         return 0.0 if bias is not None else math.log(self.num_classes)
 
     def _first_scalars(self) -> list[tuple[Tensor | None, float]]:
-        return [*super()._first_scalars(), (self.log_z, self._usual_log_z(self.bias))]
+        own = [] if self.log_z is None else [(self.log_z, self._usual_log_z(self.bias))]
+        return [*super()._first_scalars(), *own]
 
     def _loss(self, operands: Operands, target: Tensor, candidates: Candidates, options: dict[str, Any]) -> Tensor:
+        usual = self.log_z is not None or not self._starts_trained
+        if not (usual if self.self_normalize is None else self.self_normalize):
+            remove_hits = self.remove_hits or None
+            return sampled.sampled_softmax_loss(*operands, target, candidates, remove_hits=remove_hits, **options)
         log_z = self._usual_log_z(operands[2]) if self.log_z is None else whole(self.log_z)
-        return sampled.nce_loss(*operands, target, *candidates[:3], log_z, remove_hits=self.remove_hits, **options)
+        return sampled.nce_loss(*operands, target, candidates, log_z=log_z, remove_hits=self.remove_hits, **options)
 
 
 class NegativeSamplingLoss(SampledLoss):
@@ -122,6 +147,7 @@ class NegativeSamplingLoss(SampledLoss):
         temperature: float = 1.0,
         learn_temperature: bool = False,
         cosine: bool = False,
+        stream: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -139,6 +165,7 @@ class NegativeSamplingLoss(SampledLoss):
             temperature=temperature,
             learn_temperature=learn_temperature,
             cosine=cosine,
+            stream=stream,
             device=device,
             dtype=dtype,
         )
@@ -146,9 +173,20 @@ class NegativeSamplingLoss(SampledLoss):
         self.remove_hits, self.pos_weight = remove_hits, pos_weight
         self.reset_parameters()
 
+    @classmethod
+    def from_linear(cls, linear: nn.Linear, sampler: Sampler, *args: Any, **options: Any) -> NoReturn:
+        """Refuses: this loss would leave the Linear with other scores than its model's, and spoil a trained one."""
+        raise ValueError(
+            f"{cls.__name__}: from_linear cannot keep linear's model, since negative sampling fits log(p / q) and not "
+            "logits. Use SampledSoftmaxLoss.from_linear. To train those scores on purpose, pass embedding=linear."
+        )
+
+    def _draw(self, request: Request) -> Candidates:
+        return request.ask(self.sampler, self.num_samples)  # The model holds q, so the draw must follow nothing else.
+
     def _loss(self, operands: Operands, target: Tensor, candidates: Candidates, options: dict[str, Any]) -> Tensor:
         return sampled.negative_sampling_loss(
-            *operands, target, candidates.samples, remove_hits=self.remove_hits, pos_weight=self.pos_weight, **options
+            *operands, target, candidates, remove_hits=self.remove_hits, pos_weight=self.pos_weight, **options
         )
 
     def _initial_bias(self) -> float:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_sampled._checks import require
 from torch_sampled._compat.adapters import follow_adapters
+from torch_sampled._compat.compiler import Enrolled
 from torch_sampled._compat.fsdp import Shardable
 from torch_sampled._compat.loaders import INITIALIZED
 from torch_sampled._dtensor import is_spread, overwrite, whole
@@ -20,7 +21,7 @@ def _set_bias(bias: Tensor, values: Tensor | float) -> None:
     bias.view(-1)[:] = values
 
 
-class LayerParameters(Shardable):
+class LayerParameters(Shardable, Enrolled):
     in_features: int
     num_classes: int
     cosine: bool
@@ -41,8 +42,12 @@ class LayerParameters(Shardable):
 
         if embedding is None:
             embedding = table.new_table(self.num_classes, self.in_features, self.sparse, device=device, dtype=dtype)
-        shape, weight = (self.num_classes, self.in_features), embedding.weight
-        require(self, weight.shape == shape, "the shape of embedding", str(shape), tuple(weight.shape))
+        if isinstance(embedding, nn.Linear):
+            table.require_plain(self, embedding)
+        (rows, columns), weight = table.rows_and_columns(embedding), next(embedding.parameters())
+        cure = f"the table's {rows} rows (give the sampler that many classes: spare rows take a count of 0)"
+        require(self, self.num_classes == rows, "sampler.num_classes", cure, self.num_classes)
+        require(self, self.in_features == columns, "in_features", f"the table's {columns} columns", self.in_features)
         max_norm = getattr(embedding, "max_norm", None)
         require(self, max_norm is None, "embedding.max_norm", "None", max_norm)
         factory: dict[str, Any] = {"device": device or weight.device, "dtype": dtype or weight.dtype}
@@ -120,6 +125,7 @@ class LayerParameters(Shardable):
     def load_linear(self, linear: nn.Linear) -> None:
         """Sets the parameters, a tied table too, so that this layer's model is the softmax of ``linear``."""
         require(self, not self.cosine, "cosine", "False to start from a Linear", True)
+        table.require_plain(self, linear)
         weight, bias = table.writable(self, self.embedding), self._writable_bias()
         given, shape = whole(table.read(self, linear)), tuple(weight.shape)
         require(self, given.shape == shape, "the shape of linear.weight", str(shape), tuple(given.shape))

@@ -11,9 +11,7 @@ from torch import Tensor, nn
 from torch_sampled import functional as sampled
 from torch_sampled._checks import require
 from torch_sampled._layers.base import Operands, SampledLoss
-from torch_sampled._ops import ops
 from torch_sampled._samplers.base import Sampler
-from torch_sampled._samplers.tiled import TiledSampler
 from torch_sampled.functional._sampling import Candidates
 
 
@@ -33,6 +31,7 @@ class SoftmaxLoss(SampledLoss):
         if class_weight is not None:
             found = list(class_weight.shape) if isinstance(class_weight, Tensor) else type(class_weight).__name__
             require(self, found == [self.num_classes], "class_weight", f"a tensor [{self.num_classes}]", found)
+            require(self, class_weight.is_floating_point(), "class_weight", "floating", class_weight.dtype)
             self.class_weight = class_weight.detach()
         self.softcap, self.label_smoothing, self.z_loss = softcap, label_smoothing, z_loss
 
@@ -41,6 +40,9 @@ class SoftmaxLoss(SampledLoss):
         if self.class_weight is not None:
             more = self.num_classes - len(self.class_weight)
             self.class_weight = nn.functional.pad(self.class_weight, (0, more), value=1)
+
+    def _stated(self) -> dict[str, Any]:
+        return super()._stated() | {"class_weight": None if self.class_weight is None else [self.num_classes]}
 
     def _scoring(self, exclude: Tensor | None) -> dict[str, Any]:
         return super()._scoring(exclude) | {"softcap": self.softcap}
@@ -65,8 +67,7 @@ class SampledSoftmaxLoss(SoftmaxLoss):
         remove_hits: drop the samples that equal the target. None does so when the draw is unique or the target is
             uncorrected, which is the choice that biases nothing.
         correct_target: subtract log Q from the target's score, as from the samples'. Without that the loss reads as
-            the true cross-entropy, but needs many more samples, from a :class:`TiledSampler`. With another sampler,
-            the layer then warns if over a tenth of the classes are almost never drawn.
+            the true cross-entropy, but needs many more samples, from a :class:`TiledSampler`.
 
     Example:
         >>> import torch, torch_sampled as ts
@@ -102,6 +103,7 @@ class SampledSoftmaxLoss(SoftmaxLoss):
         label_smoothing: float = 0.0,
         z_loss: float = 0.0,
         class_weight: Tensor | None = None,
+        stream: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -119,28 +121,17 @@ class SampledSoftmaxLoss(SoftmaxLoss):
             temperature=temperature,
             learn_temperature=learn_temperature,
             cosine=cosine,
+            stream=stream,
             device=device,
             dtype=dtype,
         )
         self._set_softmax_options(softcap, label_smoothing, z_loss, class_weight)
         self.remove_hits, self.correct_target = remove_hits, correct_target
         self.reset_parameters()
-        self._warn_if_starved()
-
-    def resize(self, sampler: Sampler) -> None:
-        super().resize(sampler)
-        self._warn_if_starved()
-
-    def _warn_if_starved(self) -> None:
-        if not (self.correct_target or isinstance(self.sampler, TiledSampler) or self.weight.is_meta):
-            ops._warn_if_starved(self._log_q())
 
     def _check_in_batch(self, sampler: Sampler) -> None:
         require(self, self.group_size != 1, "group_size", "above 1 for in-batch samples", self.group_size)
 
     def _loss(self, operands: Operands, target: Tensor, candidates: Candidates, options: dict[str, Any]) -> Tensor:
-        remove_hits = (candidates.unique or not self.correct_target) if self.remove_hits is None else self.remove_hits
-        target_log_q = candidates.target_log_q if self.correct_target else None
-        return sampled.sampled_softmax_loss(
-            *operands, target, *candidates[:2], target_log_q, remove_hits=remove_hits, **options
-        )
+        drawn = candidates if self.correct_target else Candidates._make([*candidates[:2], None, candidates.unique])
+        return sampled.sampled_softmax_loss(*operands, target, drawn, remove_hits=self.remove_hits, **options)

@@ -15,13 +15,51 @@ def new_table(rows: int, columns: int, sparse: bool, **factory: Any) -> nn.Embed
     return nn.Embedding(rows, columns, sparse=sparse, _weight=with_huge_pages(torch.empty(rows, columns, **factory)))
 
 
+def rows_and_columns(module: Any) -> tuple[int, ...]:
+    """The shape of the table, without running a parametrization, which may have state."""
+    if is_stored(module):
+        return tuple(module.weight.shape)
+    if isinstance(module, nn.Linear):
+        return module.out_features, module.in_features
+    return module.num_embeddings, module.embedding_dim
+
+
 def is_stored(module: nn.Module, name: str = "weight") -> bool:
     """Whether a tensor is a parameter itself, and not computed by an adapter, a parametrization or a hook."""
     return isinstance(module, nn.Embedding | nn.Linear) and name in module._parameters
 
 
+# The hooks of these only compute or gather the weight.
+_HARMLESS = ("torch.nn.utils.", "torch.distributed.fsdp.")
+
+
+def linear_obstacle(module: Any) -> str | None:
+    """Why calling ``module`` may not be just ``F.linear(input, module.weight, module.bias)``, or None if it is."""
+    kind = type(module)
+    if not isinstance(module, nn.Linear):
+        return f"a {kind.__module__}.{kind.__name__}"
+    if kind.forward is not nn.Linear.forward or kind.__call__ is not nn.Linear.__call__ or "forward" in module.__dict__:
+        return f"a {kind.__name__} with a forward of its own"
+    for hooks in (module._forward_pre_hooks, module._forward_hooks, module._backward_pre_hooks, module._backward_hooks):
+        for hook in hooks.values():
+            if not (getattr(hook, "__module__", None) or "").startswith(_HARMLESS):
+                return f"a {kind.__name__} with a hook"
+    return None
+
+
+def require_plain(owner: Any, linear: Any) -> None:
+    obstacle = linear_obstacle(linear)
+    expected = (
+        "an nn.Linear that only multiplies and adds, since its forward is never run (merge an adapter into it, "
+        "write the change as a parametrization, or apply it to the input)"
+    )
+    require(owner, obstacle is None, "linear", expected, obstacle)
+
+
 def read(layer: Any, module: Any, name: str = "weight") -> Any:
     """The tensor that the model would use."""
+    if isinstance(module, nn.Linear):
+        require_plain(layer, module)
     if is_stored(module, name):
         return module._parameters[name]
     first = next(module.parameters())

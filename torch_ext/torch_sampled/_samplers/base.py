@@ -3,19 +3,20 @@
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_sampled._checks import require
-from torch_sampled._compat.compiler import draw
+from torch_sampled._compat.compiler import Enrolled, draw
 from torch_sampled._ops import ops
 from torch_sampled._process import default_stream
-from torch_sampled._samplers.ranking import rank_after_loading
+from torch_sampled._samplers.lessons import Record
+from torch_sampled._samplers.ranking import tabulate, with_fresh_tables
 from torch_sampled._samplers.state import StatefulModule
-from torch_sampled.functional._sampling import Candidates
+from torch_sampled.functional._sampling import Candidates, as_candidates
 
 _MAX_CLASSES = 2**31 - 1
 
@@ -26,12 +27,19 @@ class Request:
 
     target: Tensor
     num_samples: int
-    groups: int
+    groups: Any  # An int, which may be symbolic.
     unique: bool
     context: Tensor | None
     multi_target: bool
     ignore_index: int
+    stream: int | None
     generator: torch.Generator | None
+    covering: bool = False  # Whether it is a layer's, which must reach every class.
+
+    @property
+    def source(self) -> dict[str, Any]:
+        """The keywords that decide a draw."""
+        return {"stream": default_stream() if self.stream is None else self.stream, "generator": self.generator}
 
     @property
     def leading(self) -> torch.Size:
@@ -50,7 +58,7 @@ class Request:
 
     def call(self, op: Callable[..., tuple[Tensor, Tensor, Tensor]], *distribution: Any) -> Candidates:
         """Draws with one of the sampling ops."""
-        samples, sample_log_q, target_log_q = draw(
+        drawn = draw(
             op,
             self.target,
             *distribution,
@@ -59,45 +67,55 @@ class Request:
             unique=self.unique,
             multi_target=self.multi_target,
             ignore_index=self.ignore_index,
-            stream=default_stream(),
-            generator=self.generator,
+            **self.source,
         )
-        return Candidates(samples, sample_log_q, target_log_q, self.unique)
+        return as_candidates(drawn, self.unique)
 
-    def ask(self, sampler: "Sampler", num_samples: int) -> Tensor:
-        """Another sampler's samples for the same rows, drawn with replacement."""
+    def send(self, sampler: "Sampler") -> Candidates:
+        """A sampler's draw. A user's own need not know the keywords that are not in use."""
+        given = {"stream": self.stream, "generator": self.generator}
         candidates: Candidates = sampler(
             self.target,
-            num_samples,
+            self.num_samples,
             groups=self.groups,
+            unique=self.unique,
             context=self.context,
             multi_target=self.multi_target,
             ignore_index=self.ignore_index,
-            generator=self.generator,
+            **{name: value for name, value in given.items() if value is not None},
         )
-        return candidates.samples
+        return candidates
+
+    def ask(self, sampler: "Sampler", num_samples: int) -> Candidates:
+        """Independent draws of a sampler's q, for the same rows."""
+        drawn = replace(self, num_samples=num_samples, unique=False).send(sampler._independent())
+        if drawn.unique:
+            raise ValueError(
+                f"{type(sampler).__name__} must draw with replacement for a mixture or for negative sampling, but its "
+                "draw is unique. Give it to SampledSoftmaxLoss alone."
+            )
+        return drawn
 
     def uniform(self, like: Tensor) -> Tensor:
         """A number in [0, 1) for each of the samples ``like``."""
-        return draw(ops._sample_unit_interval, like, default_stream(), generator=self.generator)
+        return draw(ops._sample_unit_interval, like, **self.source)
 
     def candidates(self, samples: Tensor, log_q: Callable[[Tensor], Tensor], unique: bool) -> Candidates:
         """Completes a draw. ``log_q`` takes classes with a row for each group, or for each row of the target."""
         rows = self.target_rows()
         ignored = rows == self.ignore_index
         target_log_q = log_q(rows.masked_fill(ignored, 0)).masked_fill(ignored, 0).reshape(self.target.shape)
-        return Candidates(samples, log_q(samples.clamp(min=0)).masked_fill(samples < 0, 0), target_log_q, unique)
+        return as_candidates((samples, log_q(samples.clamp(min=0)).masked_fill(samples < 0, 0), target_log_q), unique)
 
 
-class Sampler(StatefulModule):
+class Sampler(StatefulModule, Enrolled):
     """A proposal: the distribution q over classes that samples are drawn from.
 
     To write your own, override :meth:`forward` and :meth:`log_prob`, and :meth:`update` if it learns. Set those of the
     three flags below that apply.
 
-    Each key of ``state_dict`` can be got and set by its name, as ``sampler.counts``, and q follows. That state moves
-    between devices, but is not among ``buffers()``. So ``half()`` leaves it alone, and DistributedDataParallel does
-    not broadcast it.
+    Its state is in buffers, such as ``sampler.counts``, and q follows whatever writes to them. They move between
+    devices, but ``half()`` leaves them alone. In ``eval()`` a sampler learns nothing.
 
     Attributes:
         num_classes: V.
@@ -111,16 +129,27 @@ class Sampler(StatefulModule):
     in_batch = False
     needs_weights = False
 
+    # See ranking.py.
     _ranking: Sequence[Tensor] = ()
-    _ranked_from: tuple[int, torch.device] | None = None
+    _covering_ranking: Sequence[Tensor] = ()
+    _starved: Sequence[Tensor] = ()
+
+    _undoable = False  # Whether all that it learns is in its state.
 
     def __init__(self, num_classes: int) -> None:
         super().__init__()
         one_number = hasattr(num_classes, "__index__") and getattr(num_classes, "ndim", 0) == 0
         require(self, one_number, "num_classes", "an integer", type(num_classes).__name__)
         self.num_classes = operator.index(num_classes)
-        self.register_load_state_dict_post_hook(rank_after_loading)  # A compiled graph would not notice.
+        self._tabulated: dict[str, tuple[int, torch.device]] = {}
+        self._record = Record()
         require(self, 1 <= self.num_classes <= _MAX_CLASSES, "num_classes", f"from 1 to {_MAX_CLASSES}", num_classes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_record"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_tabulated": {}, "_record": Record()})
 
     def forward(
         self,
@@ -132,6 +161,7 @@ class Sampler(StatefulModule):
         context: Tensor | None = None,
         multi_target: bool = False,
         ignore_index: int = -100,
+        stream: int | None = None,
         generator: torch.Generator | None = None,
     ) -> Candidates:
         """Draws ``num_samples`` classes for each group of rows.
@@ -140,10 +170,14 @@ class Sampler(StatefulModule):
         and a token that is no class counts as unseen. :func:`torch_sampled.functional.sample_unigram` describes the
         other arguments.
         """
-        return self._draw(Request(target, num_samples, groups, unique, context, multi_target, ignore_index, generator))
+        target = with_fresh_tables(self, target)
+        return self._draw(
+            Request(target, num_samples, groups, unique, context, multi_target, ignore_index, stream, generator)
+        )
 
     def log_prob(self, classes: Tensor, context: Tensor | None = None) -> Tensor:
         """``log q(classes)`` in float64. Without a context, a conditional sampler gives its unigram part."""
+        classes = with_fresh_tables(self, classes)
         return self._log_prob(ops._checked_classes(classes, self.num_classes, type(self).__name__), context)
 
     def update(
@@ -155,14 +189,44 @@ class Sampler(StatefulModule):
         weights: Tensor | None = None,
         ignore_index: int = -100,
     ) -> None:
-        """Learns from a batch, if this sampler learns. Under torch.distributed, every rank must call it.
+        """Learns from a batch, if this sampler learns. A layer calls it after each backward pass.
+
+        If you call it yourself under torch.distributed, every rank must.
 
         ``weights`` are the :func:`~torch_sampled.functional.importance_weights` of ``candidates``, for samplers that
-        follow the model. A layer's ``update_sampler`` works them out.
+        follow the model. A layer works them out.
         """
 
     def extra_repr(self) -> str:
         return f"num_classes={self.num_classes}"
+
+    @property
+    def _learns(self) -> bool:
+        """Whether it learns itself, and not only through its parts."""
+        return type(self).update is not Sampler.update
+
+    def _independent(self) -> "Sampler":
+        """The sampler that makes independent draws of this one's q."""
+        return self
+
+    def _steady(self) -> "Sampler | None":
+        """The sampler whose q tells which classes this one starves, or None if it starves none.
+
+        One that learns names a part that does not, so that no step goes through all classes.
+        """
+        return self
+
+    def _covering_draw(self, request: Request) -> Candidates:
+        """A layer's draw. Nothing would lower the scores of classes that are never drawn, so it reaches those too."""
+        drawn, steady = request.send(self), self._steady()
+        if steady is None or drawn.sample_log_q is None or drawn.target_log_q is None:
+            return drawn
+        tabulate(steady, "_starved", request.target.device)
+        classes, mask = steady._starved
+        if not len(classes):
+            return drawn
+        covered = draw(ops._with_starved, *drawn, request.target, classes, mask, request.ignore_index, **request.source)
+        return Candidates._make([*covered, drawn.unique])
 
     def _draw(self, request: Request) -> Candidates:
         raise NotImplementedError(f"{type(self).__name__} must override forward.")

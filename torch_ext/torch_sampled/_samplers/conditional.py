@@ -11,6 +11,7 @@ from torch_sampled._process import from_all_ranks
 from torch_sampled._samplers.base import Request, Sampler
 from torch_sampled._samplers.fixed import UnigramSampler
 from torch_sampled._samplers.learned import LearnedUnigramSampler
+from torch_sampled._samplers.lessons import admits
 from torch_sampled._samplers.mixture import MixtureSampler
 from torch_sampled._samplers.state import refresh
 from torch_sampled.functional._sampling import Candidates
@@ -34,7 +35,8 @@ class _ConditionalSampler(Sampler):
         require(self, 0 < mix < 1, "mix", "between 0 and 1", mix)
 
     def _draw(self, request: Request) -> Candidates:
-        if request.rows == 0 if self.conditional else request.unique:
+        unigram_suffices = request.rows == 0 if self.conditional else request.unique
+        if unigram_suffices:
             return self.unigram._draw(request)
         context = request.context_rows() if self.conditional else None
         tables = self._context_tables() if self.conditional else []
@@ -79,15 +81,16 @@ class NGramSampler(_ConditionalSampler):
         self.unigram = UnigramSampler(
             counts.new_zeros(num_classes).index_add_(0, ngrams[:, -1], counts), power, smoothing
         )
-        self._set_state(ngrams=ngrams, counts=counts, mix=mix)
+        self._set_state(ngrams=ngrams.double(), counts=counts, mix=mix)
 
     def _derive(self, state: dict[str, Tensor]) -> list[Tensor]:
         self._check_mix(state["mix"].item())
-        return ops._ngram_tables(state["ngrams"], state["counts"], self.num_classes)
+        # An average of buffers rounds them a little, and would truncate integers.
+        return ops._ngram_tables(state["ngrams"].round().long(), state["counts"].round(), self.num_classes)
 
 
 class AdaptiveSampler(_ConditionalSampler):
-    """A proposal that :meth:`SampledLoss.update_sampler` moves toward the model's own distribution.
+    """A proposal that its layer moves toward the model's own distribution.
 
     Args:
         counts, power, smoothing: those of the :class:`UnigramSampler` that it starts as.
@@ -98,6 +101,8 @@ class AdaptiveSampler(_ConditionalSampler):
     """
 
     needs_weights = True
+    _undoable = True
+    _underived = ("followers", "weights")
 
     def __init__(
         self,
@@ -135,6 +140,8 @@ class AdaptiveSampler(_ConditionalSampler):
             raise ValueError(
                 "AdaptiveSampler.update needs candidates and weights. A layer's update_sampler gives both."
             )
+        if not admits(self, target, ignore_index):
+            return
         context = ops._context_rows(context, weights.shape[:-1]) if self.conditional else None
         pairs = ops._weighted_pairs(target, context, candidates.samples, weights, self.num_classes, ignore_index)
         contexts, classes, amounts = (from_all_ranks(vector) for vector in pairs)
@@ -152,6 +159,9 @@ class AdaptiveSampler(_ConditionalSampler):
         fit = followers.dim() == 2 and followers.shape == weights.shape and len(followers) == self.num_classes
         require(self, fit, "the shape of followers and weights", f"[{self.num_classes}, S]", list(followers.shape))
         return []
+
+    def _steady(self) -> Sampler:
+        return cast(MixtureSampler, self.unigram)._parts()[0]
 
     def _context_tables(self) -> list[Tensor]:
         return [self._state["followers"], self._state["weights"]]

@@ -16,8 +16,7 @@ class UnigramSampler(Sampler):
     Args:
         counts: how often each class is a target, by its id, as a list, an array, a Series or a tensor.
         power: under 1, it gives rare classes more draws.
-        smoothing: added to every count. A zero is never drawn, and is an error as the target of a loss that corrects
-            for q.
+        smoothing: added to every count. The sampler never draws a zero, but a layer does, as if it were uniform.
 
     Example:
         >>> import torch, torch_sampled as ts
@@ -60,6 +59,9 @@ class LogUniformSampler(Sampler):
             )
         return drawn
 
+    def _steady(self) -> None:
+        return None
+
     def _log_prob(self, classes: Tensor, context: Tensor | None) -> Tensor:
         return ops._log_uniform_log_prob(classes, self.num_classes)
 
@@ -69,6 +71,9 @@ class UniformSampler(Sampler):
 
     def _draw(self, request: Request) -> Candidates:
         return request.call(ops.sample_uniform, self.num_classes)
+
+    def _steady(self) -> None:
+        return None
 
     def _log_prob(self, classes: Tensor, context: Tensor | None) -> Tensor:
         return -torch.full_like(classes, self.num_classes, dtype=torch.float64).log()

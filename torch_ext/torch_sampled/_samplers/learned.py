@@ -7,6 +7,7 @@ from torch_sampled._checks import require
 from torch_sampled._ops import ops
 from torch_sampled._process import from_all_ranks
 from torch_sampled._samplers.base import Request, Sampler
+from torch_sampled._samplers.lessons import admits
 from torch_sampled.functional._sampling import Candidates
 
 
@@ -23,6 +24,8 @@ class LearnedUnigramSampler(Sampler):
         tensor([0.2000, 0.2000, 0.6000], dtype=torch.float64)
     """
 
+    _undoable = True
+
     def __init__(self, num_classes: int, power: float = 0.75, smoothing: float = 1.0, decay: float = 1.0) -> None:
         super().__init__(num_classes)
         require(self, smoothing > 0, "smoothing", "above 0", smoothing)
@@ -38,14 +41,20 @@ class LearnedUnigramSampler(Sampler):
         weights: Tensor | None = None,
         ignore_index: int = -100,
     ) -> None:
-        classes = from_all_ranks(target[target != ignore_index])
-        self._learn(classes, torch.ones_like(classes, dtype=torch.float64))
+        if admits(self, target, ignore_index):
+            classes = from_all_ranks(target[target != ignore_index])
+            self._learn(classes, torch.ones_like(classes, dtype=torch.float64))
 
     def _learn(self, classes: Tensor, amounts: Tensor) -> None:
-        state = self._state
+        (tree,), state, source = self._tables, self._state, self._source
         settings = (state[name].item() for name in ("power", "smoothing", "decay"))
-        ops._learn_counts(state["counts"], state["scale"], self._tables[0], classes, amounts, *settings)
-        self._derived_from = self._revision()
+        ops._learn_counts(state["counts"], state["scale"], tree, classes, amounts, *settings)
+        source["counts"][classes] = state["counts"][classes]
+        source["scale"].copy_(state["scale"])
+        self._settle(changed=True)
+
+    def _steady(self) -> None:
+        return None
 
     def _derive(self, state: dict[str, Tensor]) -> list[Tensor]:
         self._require_classes("counts", state["counts"])

@@ -2,52 +2,93 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from torch_sampled._checks import require
+from torch_sampled._compat.compiler import draw
 from torch_sampled._ops import ops
 from torch_sampled._samplers.base import Request, Sampler, as_counts
-from torch_sampled._samplers.fixed import UnigramSampler
+from torch_sampled._samplers.fixed import UniformSampler, UnigramSampler
 from torch_sampled._samplers.learned import LearnedUnigramSampler
+from torch_sampled._samplers.lessons import can_learn
+from torch_sampled._samplers.ranking import with_fresh_tables
 from torch_sampled._samplers.state import refresh
-from torch_sampled.functional._sampling import Candidates
+from torch_sampled.functional._sampling import Candidates, as_candidates
 
 
 def _mixed_draw(
-    request: Request, batch: "InBatchSampler | None", batch_share: float, parts: list[Sampler], shares: list[float]
+    request: Request,
+    parts: list[Sampler],
+    shares: list[float],
+    batch: "InBatchSampler | None" = None,
+    pool: tuple[Tensor, Tensor] | tuple[None, None] = (None, None),
+    evenly: int = 0,
 ) -> Candidates:
-    size, from_batch, batch_draws = request.num_samples, None, None
-    if batch is not None:
-        batch._watch_updates()
-        targets = request.target_rows()
-        from_batch, batch_draws = ops._batch_samples(targets, size, batch_share, request.groups, request.ignore_index)
-        size -= from_batch.size(1)
+    """The union of the parts' draw with the ``pool`` of an in-batch part, and with ``evenly`` uniform samples."""
+    size, (from_batch, batch_draws) = request.num_samples, pool
     drawn: list[Tensor] = []
     uniforms = []
     for part in parts:
         if drawn:
             uniforms.append(request.uniform(drawn[0]))
-        drawn.append(request.ask(part, size))
+        drawn.append(request.ask(part, size).samples)
     unique = batch is not None or request.unique
     context = request.context_rows() if any(part.conditional for part in parts) and request.rows > 0 else None
+    log_miss = 0.0
+    if batch is not None and from_batch is not None and evenly:
+        even = replace(request, num_samples=evenly, unique=False).call(ops.sample_uniform, batch.num_classes)
+        from_batch = torch.cat([from_batch, even.samples], 1)
+        log_miss = evenly * math.log1p(-1 / max(batch.num_classes, 2))
 
     def log_q(classes: Tensor) -> Tensor:
         in_batch = None if batch is None else batch.log_prob(classes)
         log_probs = [part.log_prob(classes, context) for part in parts]
-        return ops._mixture_log_q(in_batch, batch_draws, log_probs, shares, size, unique)
+        return ops._mixture_log_q(in_batch, batch_draws, log_probs, shares, size, unique, log_miss)
 
     return request.candidates(ops._mix_samples(from_batch, drawn, uniforms, shares, unique), log_q, unique)
 
 
-class InBatchSampler(Sampler):
-    """The different targets of a group's first K rows that count, padded with -1.
+def _batch_draw(
+    request: Request, batch: "InBatchSampler", share: float, parts: list[Sampler], shares: list[float]
+) -> Candidates:
+    size, targets = request.num_samples, request.target_rows()
+    require("MixtureSampler", size != 1 or not parts, "num_samples", "at least 2 with an in-batch part", size)
+    slots = min(max(int(share * size + 0.5), 1), size - 1) if parts else size
+    # The rows of a sequence are alike, so their negatives must come from elsewhere.
+    groups = torch.sym_max(request.groups, 2) if len(request.leading) > 1 else request.groups
+    if not request.covering:
+        batch._watch_updates()
+    pool = draw(ops._batch_pool, targets, slots, groups, request.ignore_index, **request.source)
+    uncovered = request.covering and not any(isinstance(part, UniformSampler) for part in parts)
+    evenly = min((size + 3) // 4, batch.num_classes) if uncovered else 0
+    drawn = _mixed_draw(replace(request, num_samples=size - slots, groups=groups), parts, shares, batch, pool, evenly)
+    if groups == 1:
+        return drawn
+    window = torch.sym_min((request.rows + groups - 1) // groups, slots // max(targets.size(1), 1))
+    return as_candidates(ops._with_nearby(*drawn[:3], targets, torch.sym_max(window, 1), request.ignore_index), True)
 
-    With m such rows, ``Q(c) = 1 - (1 - f(c)) ** (m - 1)``, where f is the frequency in the data. It comes from
-    ``counts``, or without them is estimated by ``update`` over ``num_classes`` classes. A row's own target is among
-    its samples, so only sampled softmax with ``remove_hits`` can use this sampler.
+
+class _MayUseBatch(Sampler):
+    def _covering_draw(self, request: Request) -> Candidates:
+        if self.in_batch and type(self).forward is Sampler.forward:
+            return self._draw(replace(request, target=with_fresh_tables(self, request.target), covering=True))
+        return super()._covering_draw(request)
+
+
+class InBatchSampler(_MayUseBatch):
+    """The different ones among up to K of the batch's targets, taken at random and padded with -1.
+
+    With m such targets from other rows, ``Q(c) = 1 - (1 - f(c)) ** m``, where f is the frequency in the data. It comes
+    from ``counts``, or without them is learned over ``num_classes`` classes.
+
+    The rows of a group may be one user's, and then do not follow f. So if there are several groups, those targets come
+    from the others, and a group's own are certain, in slots of their own. A target with two or more leading dimensions
+    always has several groups. A layer adds K / 4 uniform samples, for the classes that are never targets. A row's own
+    target is among its samples, so only sampled softmax can use this sampler.
     """
 
     in_batch = True
@@ -67,20 +108,24 @@ class InBatchSampler(Sampler):
     def update(self, target: Tensor, **batch: Any) -> None:
         self.frequencies.update(target, **batch)
 
+    @property
+    def _learns(self) -> bool:
+        return type(self).update is not InBatchSampler.update
+
     def _watch_updates(self) -> None:
         if not torch.compiler.is_compiling() and self._draws_to_watch:
+            if self._draws_to_watch == 1:
+                ops._require_updated(self.frequencies._state["counts"])
             self._draws_to_watch -= 1
-            if not self._draws_to_watch:
-                ops._warn_if_never_updated(self.frequencies._state["counts"])
 
     def _draw(self, request: Request) -> Candidates:
-        return _mixed_draw(request, self, 1.0, [], [])
+        return _batch_draw(request, self, 1.0, [], [])
 
     def _log_prob(self, classes: Tensor, context: Tensor | None) -> Tensor:
         return self.frequencies._log_prob(classes, None)
 
 
-class MixtureSampler(Sampler):
+class MixtureSampler(_MayUseBatch):
     """Combines samplers: each slot picks its part at random, and ``Q = K * sum of weight * q``.
 
     ``weights`` are scaled to sum to 1, and are equal by default. An :class:`InBatchSampler` among the parts gets its
@@ -114,6 +159,16 @@ class MixtureSampler(Sampler):
         for sampler in self._parts():
             sampler.update(target, **batch)
 
+    @property
+    def _learns(self) -> bool:
+        return type(self).update is not MixtureSampler.update
+
+    def _steady(self) -> Sampler | None:
+        parts = [part._independent()._steady() for part in self._parts()]
+        if any(part is None for part in parts):
+            return None
+        return parts[0] if can_learn(self) else self
+
     def _parts(self) -> list[Sampler]:
         return cast(list[Sampler], list(self.samplers))
 
@@ -134,5 +189,5 @@ class MixtureSampler(Sampler):
         for at, part in enumerate(self._parts()):
             if isinstance(part, InBatchSampler):
                 del parts[at]
-                return _mixed_draw(request, part, shares.pop(at), parts, shares)
-        return _mixed_draw(request, None, 0.0, parts, shares)
+                return _batch_draw(request, part, shares.pop(at), parts, shares)
+        return _mixed_draw(request, parts, shares)

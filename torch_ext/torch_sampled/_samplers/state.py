@@ -1,49 +1,48 @@
-"""State that is saved like a buffer's, but is never cast or broadcast."""
+"""State in buffers that are never cast, and the tables that follow from it."""
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch_sampled._compat.buffers import UnlistedBuffers, version
+from torch_sampled._compat.buffers import WatchedBuffers, version
 from torch_sampled._compat.compiler import real_tensors, while_tracing
 from torch_sampled._compat.loaders import INITIALIZED
 
 
 @while_tracing
 def refresh(module: "StatefulModule") -> None:
-    """Builds the tables anew if their sources have changed."""
-    if module._derived_from != module._revision():
+    """Builds the tables anew if the state has changed."""
+    if module._state and (module._buffers.lent or module._writes != module._count_writes()):
         with real_tensors():
-            module._derived = module._derive(module._state)
-        module._derived_from, module._aside = module._revision(), None
+            module._catch_up()
 
 
-class StatefulModule(UnlistedBuffers):
-    """A module whose state follows device moves and nothing else, and whose tables follow that state.
+class StatefulModule(nn.Module):
+    """A module whose state, which the user gave or the module learned, is in buffers. Its tables follow that state."""
 
-    The state is what the user gave or the module learned.
-    """
+    _buffers: WatchedBuffers
+    _underived: tuple[str, ...] = ()  # The state that no table follows from.
 
     def __init__(self) -> None:
         super().__init__()
-        self._replaced = 0  # The part of the revision that belongs to earlier tensors.
         self._derived: list[Tensor] = []  # Never saved.
-        self._derived_from = 0
         # The real tensors while the module is on the meta device, so that `to_empty` does not lose them.
         self._aside: tuple[dict[str, Tensor], list[Tensor]] | None = None
+        self._revision = 0  # It grows whenever the state changes.
+        # A copy of the state that the tables follow from. DistributedDataParallel writes the same values in each step.
+        self._source: dict[str, Tensor] = {}
+        self._watch({})
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_replaced": self._revision()}
+        return super().__getstate__() | {"_buffers": dict(self._buffers)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_tables" in state:  # Version 0.1, whose tables may differ.
-            stale = bool(state["_state"]) and not any(tensor.is_meta for tensor in state["_state"].values())
-            state |= {"_derived": state.pop("_tables"), "_replaced": int(stale), "_derived_from": 0}
-        super().__setstate__(state)
-        # A copy of a tensor starts its version anew, but the revision stays.
-        self._replaced -= sum(map(version, self._state.values()))
+        if "_tables" in state:  # Version 0.1.
+            state["_derived"] = state.pop("_tables")
+        super().__setstate__({"_revision": 0, "_source": {}} | state)
+        self._watch(dict(self._state))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.__dict__.get("_state", ()):
@@ -56,23 +55,47 @@ class StatefulModule(UnlistedBuffers):
                     self._assign(key, _materialized(first, self._state[key].device))
         super().__setattr__(name, value)
 
+    def train(self, mode: bool = True) -> Any:
+        self._buffers.lent = True  # An average of weights may keep the buffers that it once asked for.
+        return super().train(mode)
+
     def _derive(self, state: dict[str, Tensor]) -> list[Tensor]:
         """Checks a state, and builds its tables."""
         return []
-
-    def _revision(self) -> int:
-        """A number that grows whenever the state changes."""
-        return self._replaced + sum(map(version, self._state.values()))
 
     @property
     def _tables(self) -> list[Tensor]:
         refresh(self)
         return self._derived
 
-    def _replace(self, state: dict[str, Tensor], changed: bool) -> None:
-        revision = self._revision() + changed
-        self._state = state
-        self._replaced += revision - self._revision()
+    def _watch(self, state: dict[str, Tensor]) -> None:
+        self._state, self._writes = state, -1
+        self._buffers = WatchedBuffers(dict(self._buffers), state)
+
+    def _count_writes(self) -> int:
+        return sum(map(version, self._state.values()))
+
+    def _settle(self, changed: bool) -> None:
+        """Notes that the tables are those of the state."""
+        self._revision += changed
+        self._writes, self._buffers.lent = self._count_writes(), False
+
+    def _copy_source(self) -> None:
+        self._source = {name: tensor.clone() for name, tensor in self._state.items() if name not in self._underived}
+
+    def _catch_up(self) -> None:
+        state = self._state
+        if any(tensor.is_meta for tensor in state.values()):
+            return  # A loader fills a module from the meta device a tensor at a time.
+        for name, source in self._source.items():
+            if (cast := state[name]).dtype != source.dtype:  # Mixed precision casts buffers through `.data`.
+                whole = _same(source.to(cast), cast)
+                cast.data = (source if whole else cast).to(cast.device, source.dtype, copy=True)
+        changed = not self._source or not all(_same(source, state[name]) for name, source in self._source.items())
+        if changed:
+            self._derived, self._aside = self._derive(state), None
+            self._copy_source()
+        self._settle(changed)
 
     def _set_state(self, **state: Tensor | float) -> None:
         real = (value.device for value in state.values() if isinstance(value, Tensor) and not value.is_meta)
@@ -81,20 +104,21 @@ class StatefulModule(UnlistedBuffers):
         with torch.inference_mode(False):
             tensors = {name: _own(value, device) for name, value in state.items()}
             self._derived = self._derive(tensors)
-        self._replace(tensors, changed=True)
-        self._derived_from = self._revision()
-        self._aside = (tensors, self._derived) if torch.get_default_device().type == "meta" else None
+            self._watch(tensors)
+            self._copy_source()
+        self._settle(changed=True)
+        self._aside = (dict(tensors), self._derived) if torch.get_default_device().type == "meta" else None
 
     def _assign(self, name: str, value: Any) -> None:
+        old = self._state[name]
         with torch.inference_mode(False):
-            tensor = _own(value, self._state[name].device).to(self._state[name].dtype)
-        if self._aside is None and not tensor.is_meta:
-            self._set_state(**self._state | {name: tensor})
+            tensor = _own(value, old.device).to(old.dtype)
+        if self._aside is None and not (tensor.is_meta or old.is_meta):
+            self._set_state(**self._state | {name: tensor.to(old.device)})
             return
-        # A loader fills a module from the meta device a tensor at a time, so the tables wait for their first use.
         if hasattr(value, INITIALIZED):
             setattr(tensor, INITIALIZED, True)
-        self._replace(self._state | {name: tensor}, changed=True)
+        self._buffers[name] = tensor
 
     def _device(self) -> torch.device:
         """Where the first state of this module or its children is."""
@@ -104,21 +128,23 @@ class StatefulModule(UnlistedBuffers):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         if self._state:
             self._move(fn(torch.empty(0, device=self._device())).device)
-        return super()._apply(fn, recurse)
+        self._buffers.update(dict.fromkeys(self._state))  # Hides them from a cast.
+        try:
+            return super()._apply(fn, recurse)
+        finally:
+            self._buffers.update(self._state)
 
     def _move(self, device: torch.device) -> None:
         if all(tensor.device == device for tensor in (*self._state.values(), *self._derived)):
             return
-        on_meta = any(tensor.is_meta for tensor in (*self._state.values(), *self._derived))
-        current = self._derived_from == self._revision()
-        state, tables = self._aside if self._aside and on_meta and current else (self._state, self._derived)
-        self._aside = (state, tables) if device.type == "meta" else None
-        self._replace({name: _materialized(tensor, device) for name, tensor in state.items()}, changed=False)
-        self._derived = [_materialized(table, device) for table in tables]
-
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination.update({prefix + name: tensor for name, tensor in self._state.items()})
+        refresh(self)
+        untouched = all(tensor.is_meta for tensor in self._state.values())
+        state, tables = self._aside if self._aside and untouched else (self._state, self._derived)
+        self._aside = (dict(state), tables) if device.type == "meta" else None
+        with torch.inference_mode(False):
+            self._watch({name: _materialized(tensor, device) for name, tensor in state.items()})
+            self._derived = [_materialized(table, device) for table in tables]
+            self._copy_source()
 
     def _load_from_state_dict(
         self,
@@ -131,26 +157,39 @@ class StatefulModule(UnlistedBuffers):
         error_msgs: list[str],
     ) -> None:
         own = {prefix + name: name for name in self._state}
-        others = {key: value for key, value in state_dict.items() if key not in own}
-        super()._load_from_state_dict(others, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs)
-        missing_keys.extend(key for key in own if key not in state_dict)
-        given = {name: state_dict.get(key, self._state[name]) for key, name in own.items()}
-        unfilled = all(value is self._state[name] and value.is_meta for name, value in given.items())
+        others, missing = {key: value for key, value in state_dict.items() if key not in own}, list[str]()
+        super()._load_from_state_dict(others, prefix, local_metadata, strict, missing, unexpected_keys, error_msgs)
+        missing_keys.extend(key for key in missing if key not in state_dict)
+        old = self._state
+        given = {name: state_dict.get(key, old[name]) for key, name in own.items()}
+        unfilled = all(value is old[name] and value.is_meta for name, value in given.items())
         if unfilled or not any(key in state_dict for key in own):
             return
         device = self._device()
-        if device.type == "meta":  # Loaders leave scalars on the CPU, wherever they put the rest.
+        assigns = device.type == "meta" or local_metadata.get("assign_to_params_buffers", False)
+        if assigns:  # Loaders leave scalars on the CPU, wherever they put the rest.
             device = max(given.values(), key=lambda value: (not value.is_meta, value.dim())).device
         try:
-            self._set_state(**{name: value.to(device, self._state[name].dtype) for name, value in given.items()})
+            self._set_state(**{name: value.to(device, old[name].dtype) for name, value in given.items()})
         except (RuntimeError, ValueError, IndexError) as error:
-            error_msgs.append(f"While loading {prefix}{next(iter(self._state))}: {error}")
+            error_msgs.append(f"While loading {prefix}{next(iter(old))}: {error}")
+            return
+        for name, tensor in old.items():
+            if not assigns and tensor.shape == given[name].shape:  # Whoever holds a buffer goes on seeing it.
+                self._buffers[name] = tensor.copy_(self._state[name])
 
 
 def _own(value: Any, device: torch.device) -> Tensor:
     if isinstance(value, Tensor):
         return value.detach().clone(memory_format=torch.contiguous_format)
     return torch.tensor(value, dtype=torch.float64, device=device)
+
+
+def _same(first: Tensor, second: Tensor) -> bool:
+    """Bit for bit, so that NaN equals itself."""
+    alike = first.shape == second.shape and first.device == second.device
+    bits = torch.int64 if first.element_size() == 8 else torch.uint8
+    return alike and torch.equal(first.flatten().view(bits), second.flatten().view(bits))
 
 
 def _materialized(tensor: Tensor, device: torch.device) -> Tensor:

@@ -1,5 +1,6 @@
 """The draw for large vocabularies and many samples."""
 
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -7,8 +8,8 @@ from torch import Tensor
 from torch_sampled._checks import require
 from torch_sampled._ops import ops
 from torch_sampled._samplers.base import Request, Sampler
-from torch_sampled._samplers.ranking import rank
-from torch_sampled.functional._sampling import Candidates
+from torch_sampled._samplers.ranking import tabulate
+from torch_sampled.functional._sampling import Candidates, as_candidates
 
 
 class TiledSampler(Sampler):
@@ -16,7 +17,7 @@ class TiledSampler(Sampler):
 
     The likeliest classes are in every group. At least a quarter of the slots go evenly to all classes, so that none is
     forgotten. If groups x K is at least 1.5 V, each class is in some group, and gets a gradient in every step. With
-    K >= V, every group holds every class.
+    K >= V, every group holds every class. A mixture, or negative sampling, draws from ``proposal`` itself.
 
     Args:
         proposal: a sampler that is the same for all rows. An :class:`AdaptiveSampler` makes the draw follow the model.
@@ -37,18 +38,28 @@ class TiledSampler(Sampler):
         super().__init__(proposal.num_classes)
         self.nearby, self.in_batch = nearby, nearby > 0
         self.proposal, self.needs_weights = proposal, proposal.needs_weights
-        rank(self, self._device())
 
     def update(self, target: Tensor, **batch: Any) -> None:
         self.proposal.update(target, **batch)
-        rank(self, target.device, anew=True)  # A user's own sampler may learn outside its state.
+        self._tabulated = dict.fromkeys(self._tabulated, (-1, target.device))  # It may have learned outside its state.
+
+    @property
+    def _learns(self) -> bool:
+        return type(self).update is not TiledSampler.update
+
+    def _independent(self) -> Sampler:
+        return self.proposal._independent()
+
+    def _steady(self) -> None:
+        return None
 
     def _draw(self, request: Request) -> Candidates:
-        rank(self, request.target.device)
+        tabulate(self, "_ranking", request.target.device)
+        request = replace(request, num_samples=min(request.num_samples, self.num_classes))
         drawn = request.call(ops._sample_tiled, *self._ranking)[:3]
         if self.nearby:
             drawn = ops._with_nearby(*drawn, request.target_rows(), self.nearby, request.ignore_index)
-        return Candidates(*drawn, unique=True)
+        return as_candidates(drawn, unique=True)
 
     def _log_prob(self, classes: Tensor, context: Tensor | None) -> Tensor:
         return self.proposal.log_prob(classes)

@@ -11,11 +11,15 @@ input
 weight, bias
     ``[V, D]``, and ``[V]``, ``[V, 1]`` or None. They may have any strides, and a strided table is not copied.
 target
-    ``[...]``, or ``[..., T]``. A row's loss is then the mean over its targets that are not ignored.
+    ``[...]``, or ``[..., T]``. A row's loss is then the mean over its targets that are not ignored. One-hot rows are
+    refused.
 samples
-    ``[K]``, or ``[G, K]`` for G groups of rows. Row i uses group ``i * G // N``, and -1 is an empty slot.
+    A sampler's whole draw, which brings its log Q. Or ``[K]``, or ``[G, K]`` for G groups of rows. Row i uses group
+    ``i * G // N``, and -1 is an empty slot.
 sample_log_q, target_log_q
     Constants with the shapes of ``samples`` and ``target``. None is 0.
+remove_hits
+    True drops the samples that equal any of the row's targets. With ``target_weight``, each target drops only its own.
 reduction
     ``"mean"`` over the rows that have a target (0 if none has), ``"sum"`` or ``"none"``.
 ignore_index
@@ -28,8 +32,8 @@ temperature
 cosine
     Scales the input and the table's rows to unit length first. A vector of zeros gets no gradient.
 exclude
-    ``[..., E]``, or ``[E]`` for all rows: the classes to leave out, padded with -1. A leading dimension of 1
-    broadcasts. A row's targets always stay.
+    ``[..., E]``, or ``[E]`` for all rows: the classes to leave out, padded with -1 or ``ignore_index``. A leading
+    dimension of 1 broadcasts. A target always stays in its own loss, but can be left out of that of the row's others.
 
 The softmax losses, sampled and exact, also take these. The weights are constants, and get no gradient.
 

@@ -1,8 +1,11 @@
 """The sampled losses."""
 
+from types import EllipsisType
+
 from torch import Tensor
 
 from torch_sampled._ops import as_scalar_tensor, ops
+from torch_sampled.functional._sampling import Candidates, given_draw
 
 
 def sampled_softmax_loss(
@@ -10,11 +13,11 @@ def sampled_softmax_loss(
     weight: Tensor,
     bias: Tensor | None,
     target: Tensor,
-    samples: Tensor,
+    samples: Tensor | Candidates,
     sample_log_q: Tensor | None = None,
     target_log_q: Tensor | None = None,
     *,
-    remove_hits: bool = False,
+    remove_hits: bool | None = None,
     reduction: str = "mean",
     ignore_index: int = -100,
     sparse: bool = False,
@@ -36,25 +39,25 @@ def sampled_softmax_loss(
                             scores[:, samples] - sample_log_q], 1)
         -logits.log_softmax(1)[:, 0].mean()
 
-    ``remove_hits`` drops the samples that equal the target. Set it when the draw is unique or ``target_log_q`` is None,
-    and otherwise leave it off. :mod:`torch_sampled.functional` describes the other arguments.
+    ``remove_hits`` drops the samples that equal the target. None does so when the draw is unique or ``target_log_q`` is
+    None, which is the choice that biases nothing. :mod:`torch_sampled.functional` describes the other arguments.
 
     Example:
         >>> import torch, torch_sampled as ts
         >>> input, weight, target = torch.randn(32, 16), torch.randn(1000, 16), torch.randint(1000, (32,))
         >>> drawn = ts.functional.sample_uniform(target, 1000, 64, groups=4)
-        >>> ts.functional.sampled_softmax_loss(input, weight, None, target, *drawn[:3], reduction="none").shape
+        >>> ts.functional.sampled_softmax_loss(input, weight, None, target, drawn, reduction="none").shape
         torch.Size([32])
     """
+    drawn = given_draw("sampled_softmax_loss", samples, sample_log_q, target_log_q)
     return ops.sampled_softmax_loss(
         input,
         weight,
         bias,
         target,
-        samples,
-        sample_log_q,
-        target_log_q,
-        remove_hits=remove_hits,
+        *drawn[:3],
+        remove_hits=bool(remove_hits),
+        remove_own_hits=remove_hits is None and (drawn.unique or drawn.target_log_q is None),
         reduction=reduction,
         ignore_index=ignore_index,
         sparse=sparse,
@@ -74,7 +77,7 @@ def importance_sampled_loss(
     weight: Tensor,
     bias: Tensor | None,
     target: Tensor,
-    samples: Tensor,
+    samples: Tensor | Candidates,
     sample_log_q: Tensor | None = None,
     *,
     reduction: str = "mean",
@@ -98,7 +101,7 @@ def importance_sampled_loss(
         >>> import torch, torch_sampled as ts
         >>> input, weight, target = torch.randn(32, 16), torch.randn(1000, 16), torch.randint(1000, (32,))
         >>> drawn = ts.functional.sample_uniform(target, 1000, 64, groups=4)
-        >>> ts.functional.importance_sampled_loss(input, weight, None, target, *drawn[:2]).shape
+        >>> ts.functional.importance_sampled_loss(input, weight, None, target, drawn).shape
         torch.Size([])
     """
     return ops.importance_sampled_loss(
@@ -106,8 +109,7 @@ def importance_sampled_loss(
         weight,
         bias,
         target,
-        samples,
-        sample_log_q,
+        *given_draw("importance_sampled_loss", samples, sample_log_q)[:2],
         reduction=reduction,
         ignore_index=ignore_index,
         sparse=sparse,
@@ -127,9 +129,9 @@ def nce_loss(
     weight: Tensor,
     bias: Tensor | None,
     target: Tensor,
-    samples: Tensor,
-    sample_log_q: Tensor | None,
-    target_log_q: Tensor | None,
+    samples: Tensor | Candidates,
+    sample_log_q: Tensor | EllipsisType | None = ...,
+    target_log_q: Tensor | EllipsisType | None = ...,
     log_z: Tensor | float | None = None,
     *,
     remove_hits: bool = False,
@@ -149,7 +151,7 @@ def nce_loss(
         >>> import torch, torch_sampled as ts
         >>> input, weight, target = torch.randn(32, 16), torch.randn(1000, 16), torch.randint(1000, (32,))
         >>> drawn = ts.functional.sample_uniform(target, 1000, 64, groups=4)
-        >>> ts.functional.nce_loss(input, weight, None, target, *drawn[:3]).shape
+        >>> ts.functional.nce_loss(input, weight, None, target, drawn).shape
         torch.Size([])
     """
     return ops.nce_loss(
@@ -157,9 +159,7 @@ def nce_loss(
         weight,
         bias,
         target,
-        samples,
-        sample_log_q,
-        target_log_q,
+        *given_draw("nce_loss", samples, sample_log_q, target_log_q)[:3],
         as_scalar_tensor(log_z, 0),
         remove_hits=remove_hits,
         reduction=reduction,
@@ -176,7 +176,7 @@ def negative_sampling_loss(
     weight: Tensor,
     bias: Tensor | None,
     target: Tensor,
-    samples: Tensor,
+    samples: Tensor | Candidates,
     *,
     remove_hits: bool = False,
     pos_weight: float = 1.0,
@@ -204,7 +204,7 @@ def negative_sampling_loss(
         weight,
         bias,
         target,
-        samples,
+        given_draw("negative_sampling_loss", samples).samples,
         remove_hits=remove_hits,
         pos_weight=pos_weight,
         reduction=reduction,

@@ -1,10 +1,12 @@
 """Draws from the three fixed distributions."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_sampled._checks import require
 from torch_sampled._compat.compiler import draw
 from torch_sampled._ops import ops
 from torch_sampled._process import default_stream
@@ -24,6 +26,24 @@ class Candidates(NamedTuple):
     sample_log_q: Tensor
     target_log_q: Tensor
     unique: bool = False
+
+
+def as_candidates(drawn: Sequence[Tensor], unique: bool) -> Candidates:
+    """A sampling op's results. The samples carry the flag too, for a loss that is given the tensors one by one."""
+    samples, sample_log_q, target_log_q = drawn
+    if unique:
+        samples._sampled_unique = True  # type: ignore[attr-defined]
+    return Candidates(samples, sample_log_q, target_log_q, unique)
+
+
+def given_draw(op: str, samples: Tensor | Candidates, *log_qs: Any) -> Candidates:
+    """A function's ``samples`` and the log Q that follow it, of which a whole draw needs none."""
+    if isinstance(samples, Candidates):
+        alone = all(log_q is None or log_q is ... for log_q in log_qs)
+        require(op, alone, "log Q", "left out beside a whole draw", "given")
+        return samples
+    require(op, all(log_q is not ... for log_q in log_qs), "samples", "a whole draw, or come with log Q", "alone")
+    return Candidates._make([*(samples, *log_qs, None, None)[:3], getattr(samples, "_sampled_unique", False)])
 
 
 def alias_table(counts: Tensor, power: float = 0.75, smoothing: float = 0.0) -> tuple[Tensor, Tensor]:
@@ -61,7 +81,7 @@ def sample_unigram(
         stream: different streams draw differently from one seed. None is the rank in torch.distributed, or 0.
         generator: the source of the one seed that a call takes.
     """
-    samples, sample_log_q, target_log_q = draw(
+    drawn = draw(
         ops.sample_unigram,
         target,
         table,
@@ -74,7 +94,7 @@ def sample_unigram(
         stream=default_stream() if stream is None else stream,
         generator=generator,
     )
-    return Candidates(samples, sample_log_q, target_log_q, unique)
+    return as_candidates(drawn, unique)
 
 
 def sample_log_uniform(
@@ -90,7 +110,7 @@ def sample_log_uniform(
     generator: torch.Generator | None = None,
 ) -> Candidates:
     """Draws from ``q(c) = log((c + 2) / (c + 1)) / log(V + 1)``, with the arguments of :func:`sample_unigram`."""
-    samples, sample_log_q, target_log_q = draw(
+    drawn = draw(
         ops.sample_log_uniform,
         target,
         num_classes,
@@ -102,7 +122,7 @@ def sample_log_uniform(
         stream=default_stream() if stream is None else stream,
         generator=generator,
     )
-    return Candidates(samples, sample_log_q, target_log_q, unique)
+    return as_candidates(drawn, unique)
 
 
 def sample_uniform(
@@ -118,7 +138,7 @@ def sample_uniform(
     generator: torch.Generator | None = None,
 ) -> Candidates:
     """Draws from ``q(c) = 1 / V``, with the arguments of :func:`sample_unigram`."""
-    samples, sample_log_q, target_log_q = draw(
+    drawn = draw(
         ops.sample_uniform,
         target,
         num_classes,
@@ -130,4 +150,4 @@ def sample_uniform(
         stream=default_stream() if stream is None else stream,
         generator=generator,
     )
-    return Candidates(samples, sample_log_q, target_log_q, unique)
+    return as_candidates(drawn, unique)

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torch_sampled._ops import as_scalar_tensor, ops
+from torch_sampled.functional._sampling import Candidates, given_draw
 
 
 def sampled_scores(
@@ -36,7 +37,7 @@ def sample_diagnostics(
     input: Tensor,
     weight: Tensor,
     bias: Tensor | None,
-    samples: Tensor,
+    samples: Tensor | Candidates,
     sample_log_q: Tensor | None = None,
     *,
     temperature: Tensor | float = 1.0,
@@ -53,8 +54,7 @@ def sample_diagnostics(
         input,
         weight,
         bias,
-        samples,
-        sample_log_q,
+        *given_draw("sample_diagnostics", samples, sample_log_q)[:2],
         temperature=as_scalar_tensor(temperature, 1),
         cosine=cosine,
         exclude=exclude,
@@ -66,7 +66,7 @@ def importance_weights(
     input: Tensor,
     weight: Tensor,
     bias: Tensor | None,
-    samples: Tensor,
+    samples: Tensor | Candidates,
     sample_log_q: Tensor | None = None,
     *,
     temperature: Tensor | float = 1.0,
@@ -79,8 +79,7 @@ def importance_weights(
         input,
         weight,
         bias,
-        samples,
-        sample_log_q,
+        *given_draw("importance_weights", samples, sample_log_q)[:2],
         temperature=as_scalar_tensor(temperature, 1),
         cosine=cosine,
         exclude=exclude,
