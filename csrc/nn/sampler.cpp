@@ -82,13 +82,16 @@ Candidates SamplerImpl::independent_draw(const SampleRequest& request) const {
 
 Candidates SamplerImpl::covering_draw(const SampleRequest& request) const {
   const SamplingOptions& options = request.options;
-  Candidates drawn = forward(request.target, request.num_samples, options);
   const SamplerImpl* source = steady();
-  if (source == nullptr || !drawn.sample_log_q.defined() || !drawn.target_log_q.defined()) {
-    return drawn;
-  }
-  if (const std::vector starved = source->tabulated(kStarved, request.target.device());
-      starved[0].numel() > 0) {
+  const std::vector starved =
+      source == nullptr ? std::vector<Tensor>() : source->tabulated(kStarved, request.target.device());
+  const int64_t count = starved.empty() ? 0 : starved[0].numel();
+  // They take slots from a draw with replacement, so it gets as many more.
+  const int64_t size = std::min(request.num_samples, kMaxSize);
+  const int64_t more =
+      options.unique() ? 0 : std::min(size * count / std::max<int64_t>(num_classes_ - count, 1), size);
+  Candidates drawn = forward(request.target, request.num_samples + more, options);
+  if (count > 0 && drawn.sample_log_q.defined() && drawn.target_log_q.defined()) {
     std::tie(drawn.samples, drawn.sample_log_q, drawn.target_log_q) = ops::with_starved(
         drawn.samples, drawn.sample_log_q, drawn.target_log_q, drawn.unique, request.target, starved[0],
         starved[1], options.ignore_index(), options.stream(), options.generator());

@@ -12,14 +12,14 @@ template <typename Holder, typename Options>
 void describe_options(std::ostream& file) {
   const auto describe = [&](const std::string& option, const auto& set) {
     torch::manual_seed(2);
-    Options options(kFeatures, UnigramSampler(counts() * (counts() > 4)));
+    Options options(kFeatures, UnigramSampler(counts() * (counts() > 36)));
     set(options.num_samples(4));
     Holder layer(options);
     const TestBatch batch;
     file << layer->name() << '\t' << option;
     for (const bool training : {true, false}) {
       layer->train(training);
-      const Tensor loss = layer(batch.input.to(layer->weight().scalar_type()), batch.target.clamp(0, 17));
+      const Tensor loss = layer(batch.input.to(layer->weight().scalar_type()), batch.target.clamp(0, 13));
       file << '\t' << loss.item<double>();
     }
     if (option != "cosine" && option != "softcap") {

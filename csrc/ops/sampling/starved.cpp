@@ -1,5 +1,5 @@
-// The classes that a sampler almost never draws. Nothing would lower their scores, so a layer gives them as
-// many slots as a uniform draw would, and a quarter of all at most.
+// The classes that a sampler almost never draws. Nothing would lower their scores, so a layer gives them the
+// share of its slots that a uniform draw would, and half at most.
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/where.h>
 
@@ -18,7 +18,7 @@ Tensor is_starved(const Tensor& log_probs) {
 
 /// One slot in this many goes to each starved class.
 int64_t starved_period(int64_t starved, int64_t num_classes) {
-  return std::min(std::max(num_classes, 4 * starved), kMaxSize);
+  return std::min(std::max(num_classes, 2 * starved), kMaxSize);
 }
 
 }  // namespace

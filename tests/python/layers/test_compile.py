@@ -6,7 +6,7 @@ import pytest
 import torch
 from reference import LOSSES, arguments, make_problem, private_arguments
 from torch.library import opcheck
-from zoo import COUNTS, KINDS, LAYERS, TEXT, V, make_batch, make_layer
+from zoo import COUNTS, KINDS, LAYERS, TEXT, V, make_batch, make_layer, trained
 
 import torch_sampled as ts
 
@@ -140,7 +140,7 @@ def test_evaluation_compiles(name):
 
 @pytest.mark.parametrize(("name", "training"), [(name, True) for name in LAYERS] + [(name, False) for name in KINDS])
 def test_export_with_any_number_of_rows(name, training):
-    layer = make_layer(name).train(training)
+    layer = trained(name).train(training)
     input, target, context = make_batch(24)
     rows = {0: torch.export.Dim.DYNAMIC}
     shapes = {"input": rows, "target": rows, "context": rows}
@@ -244,3 +244,8 @@ def test_a_graph_that_is_already_compiled_follows_a_write(name, backend):
         torch.manual_seed(1)
         losses.append(each(*batch))
     torch.testing.assert_close(*losses)
+
+
+def test_an_exported_graph_needs_the_frequencies_that_it_cannot_learn():
+    with pytest.raises(ValueError, match="never been updated"):
+        torch.export.export(make_layer("learned_in_batch"), make_batch()[:2])

@@ -6,6 +6,8 @@ import pytest
 import torch
 from processes import run
 from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import checkpoint
 from zoo import COUNTS, SAMPLERS, TEXT, D, V, make_batch, make_layer, seeded_loss, trained
@@ -166,6 +168,12 @@ def replicated_steps(rank):
             replicated(INPUT, target).backward()
     replicated(INPUT, BATCHES[3 + rank]).backward()
     assert_counted(layer.sampler, torch.cat([TEXT[:7], TEXT[:7], BATCHES[:5].flatten()]))
+
+    sharded, counter = counting(wrap=lambda part: ts.MixtureSampler([part, ts.AdaptiveSampler(COUNTS)]))
+    fully_shard(sharded, mesh=init_device_mesh("cpu", (2,)))
+    for target in BATCHES[rank::2]:
+        sharded(INPUT, target).backward()
+    assert_counted(counter, BATCHES)
 
     adaptive = DistributedDataParallel(ts.SampledSoftmaxLoss(D, ts.AdaptiveSampler(COUNTS), 5))
     for target in BATCHES[rank::2]:

@@ -49,9 +49,9 @@ def describe(kind, option):
     """The losses, the next random number after to_linear, and what the layer prints."""
     torch.manual_seed(2)
     options = {"num_samples": 4} | ({} if option == "nothing" else {option: VALUES[option]()})
-    layer = kind(D, ts.UnigramSampler(COUNTS * (COUNTS > 4)), **options)
+    layer = kind(D, ts.UnigramSampler(COUNTS * (COUNTS > 36)), **options)
     input, target, _ = make_batch()
-    input, target = input.to(layer.weight.dtype), target.clamp(0, 17)
+    input, target = input.to(layer.weight.dtype), target.clamp(0, 13)
     losses = [layer.train(mode)(input, target).item() for mode in (True, False)]
     if option not in ("cosine", "softcap"):
         layer.to_linear()

@@ -40,6 +40,8 @@ class Shardable(nn.Module):
         if frame is None:
             return named
         ignored = frame.f_locals["ignored_params"] or set()
+        if all(parameter in ignored for parameter in self.parameters()):
+            return named  # FSDP2 visits a module that it is to ignore, if that has buffers.
         while frame.f_code.co_name not in ("fully_shard", "replicate") and frame.f_back is not None:
             frame = frame.f_back
         self._before_sharding()

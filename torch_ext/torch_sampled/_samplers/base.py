@@ -218,12 +218,16 @@ class Sampler(StatefulModule, Enrolled):
 
     def _covering_draw(self, request: Request) -> Candidates:
         """A layer's draw. Nothing would lower the scores of classes that are never drawn, so it reaches those too."""
-        drawn, steady = request.send(self), self._steady()
-        if steady is None or drawn.sample_log_q is None or drawn.target_log_q is None:
-            return drawn
-        tabulate(steady, "_starved", request.target.device)
-        classes, mask = steady._starved
-        if not len(classes):
+        steady = self._steady()
+        if steady is not None:
+            tabulate(steady, "_starved", request.target.device)
+        if steady is None or not len(steady._starved[0]):
+            return request.send(self)
+        (classes, mask), size = steady._starved, request.num_samples
+        # They take slots from a draw with replacement, so it gets as many more.
+        more = 0 if request.unique else min(size * len(classes) // max(len(mask) - len(classes), 1), size)
+        drawn = replace(request, num_samples=size + more).send(self)
+        if drawn.sample_log_q is None or drawn.target_log_q is None:
             return drawn
         covered = draw(ops._with_starved, *drawn, request.target, classes, mask, request.ignore_index, **request.source)
         return Candidates._make([*covered, drawn.unique])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sampled._checks import require
-from torch_sampled._compat.compiler import draw
+from torch_sampled._compat.compiler import draw, real_tensors, while_tracing
 from torch_sampled._ops import ops
 from torch_sampled._samplers.base import Request, Sampler, as_counts
 from torch_sampled._samplers.fixed import UniformSampler, UnigramSampler
@@ -18,6 +18,12 @@ from torch_sampled._samplers.lessons import can_learn
 from torch_sampled._samplers.ranking import with_fresh_tables
 from torch_sampled._samplers.state import refresh
 from torch_sampled.functional._sampling import Candidates, as_candidates
+
+
+@while_tracing
+def _require_updated(batch: "InBatchSampler") -> None:
+    with real_tensors():
+        ops._require_updated(batch.frequencies._state["counts"])
 
 
 def _mixed_draw(
@@ -60,7 +66,9 @@ def _batch_draw(
     slots = min(max(int(share * size + 0.5), 1), size - 1) if parts else size
     # The rows of a sequence are alike, so their negatives must come from elsewhere.
     groups = torch.sym_max(request.groups, 2) if len(request.leading) > 1 else request.groups
-    if not request.covering:
+    if torch.compiler.is_exporting():  # That graph will never learn.
+        _require_updated(batch)
+    elif not request.covering:
         batch._watch_updates()
     pool = draw(ops._batch_pool, targets, slots, groups, request.ignore_index, **request.source)
     uncovered = request.covering and not any(isinstance(part, UniformSampler) for part in parts)
@@ -115,7 +123,7 @@ class InBatchSampler(_MayUseBatch):
     def _watch_updates(self) -> None:
         if not torch.compiler.is_compiling() and self._draws_to_watch:
             if self._draws_to_watch == 1:
-                ops._require_updated(self.frequencies._state["counts"])
+                _require_updated(self)
             self._draws_to_watch -= 1
 
     def _draw(self, request: Request) -> Candidates:
