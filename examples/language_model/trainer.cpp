@@ -90,8 +90,10 @@ class Trainer {
         settings_.min_ess == 0 ? nullptr : model_.head->as<sampled::ImportanceSampledLoss>();
     for (int64_t first = 0; first < order.size(0); first += settings_.batch) {
       const Tensor windows = train_.index_select(0, order.slice(0, first, first + settings_.batch));
-      const bool updates = first / settings_.batch % settings_.update_every == 0;
-      const double loss = train_step(context_of(windows), windows.select(1, -1), updates);
+      if (settings_.update_every > 1) {  // The layer updates its sampler, unless that is in eval().
+        model_.head->sampler()->train(first / settings_.batch % settings_.update_every == 0);
+      }
+      const double loss = train_step(context_of(windows), windows.select(1, -1));
       scored += growing == nullptr ? 0 : growing->mean_samples() * static_cast<double>(windows.size(0));
       if (now() > shown + 1) {
         shown = now();
@@ -159,18 +161,14 @@ class Trainer {
  private:
   static Tensor context_of(const Tensor& windows) { return windows.slice(1, 0, -1); }
 
-  double train_step(const Tensor& context, const Tensor& target, bool updates_sampler) {
-    const Tensor hidden = model_.forward(context);
-    const auto options = sampled::ForwardOptions().context(context);
-    const Tensor loss = model_.head->forward(hidden, target, options);
+  double train_step(const Tensor& context, const Tensor& target) {
+    const Tensor loss =
+        model_.head->forward(model_.forward(context), target, sampled::ForwardOptions().context(context));
     if (!std::isfinite(loss.item<double>())) {
       throw std::runtime_error(kDiverged);
     }
     optimizer_.zero_grad();
     loss.backward();
-    if (updates_sampler) {
-      model_.head->update_sampler(hidden, target, options);
-    }
     optimizer_.step();
     return loss.item<double>();
   }

@@ -71,7 +71,7 @@ def split_header(rows: pd.Series, names: set[str]) -> tuple[list[str], pd.Series
     above_ids = first if first < 20 and sum(has_id) > 0.8 * (len(head) - first) else 0
     count = signs.index(max(signs)) + 1 if max(signs, default=0) > 1 else above_ids
     header = [name.strip() for name in head[count - 1]] if count and any(head[count - 1][1:]) else []
-    note(f"Taking {(skipped := rows.isin(head[:count])).sum()} lines for headings: {head[:count]!s:.200}")
+    note(f"Skipping {(skipped := rows.isin(head[:count])).sum()} lines of headings {head[:count] or ''!s:.200}")
     return header, rows[~skipped]
 
 

@@ -26,8 +26,6 @@ def make_sampler(setting: str, counts: Tensor) -> ts.Sampler:
     uniform = ts.UniformSampler(len(counts))
     if setting == "in-batch":
         return ts.InBatchSampler(counts)
-    if setting == "in-batch-uncorrected":  # The common mistake: all items are taken to be equally frequent.
-        return ts.InBatchSampler(torch.ones_like(counts))
     return ts.MixtureSampler([ts.InBatchSampler(counts), uniform]) if setting == "mixed" else uniform
 
 
@@ -88,7 +86,12 @@ def train(
             # The backward pass stops at the model only so that the clock can leave the model out.
             cut = users.detach().requires_grad_()
             loss_seconds -= time.perf_counter()
-            loss = pytorch_loss(head, cut, targets, seen) if setting == "full" else head(cut, targets, exclude=seen)
+            if setting == "full":
+                loss = pytorch_loss(head, cut, targets, seen)
+            elif setting == "in-batch-uncorrected":  # The common mistake: the batch's items, with no log Q.
+                loss = head(cut, targets, ts.Candidates(targets.unique(), None, None), exclude=seen)
+            else:
+                loss = head(cut, targets, exclude=seen)
             loss.backward()
             loss_seconds += time.perf_counter()
             users.backward(cut.grad)

@@ -37,8 +37,8 @@ def results(example, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("model", ["sum", pytest.param("sasrec", marks=pytest.mark.slow)])
 def test_the_recommender_learns_which_item_follows(model, results):
     histories = [[(user * 7 + i) % 300 for i in range(7)] for user in range(600)]
-    said, full, mixed = results(histories, "--model", model, "--negatives", "full", "mixed")
-    assert min(*full, *mixed) > 0.9
+    said, *figures = results(histories, "--model", model, "--negatives", "full", "mixed", "in-batch-uncorrected")
+    assert min(map(min, figures)) > 0.9
     assert "--repeats exclude" in said
 
 
