@@ -105,7 +105,7 @@ def test_what_is_derived_follows_a_write_that_autograd_does_not_see(name):
 
 def test_a_functional_call_draws_from_the_buffers_that_it_is_given():
     source, layer, (input, target, _) = changed("negative").eval(), make_layer("negative").eval(), make_batch()
-    before = layer(input, target)
+    before = torch.export.export(layer, (input, target)).module()(input, target)
     assert torch.func.functional_call(layer, source.state_dict(), (input, target)) == source(input, target)
     assert layer(input, target) == before
 

@@ -13,6 +13,10 @@ def version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
+class _Shared(dict[str, Tensor]):
+    """torch.export leaves a module with copies of its plain dicts."""
+
+
 class WatchedBuffers(dict[str, Any]):
     """A module's ``_buffers``, of which those in ``state`` keep their dtype, and which notes who asks for them.
 
@@ -23,7 +27,7 @@ class WatchedBuffers(dict[str, Any]):
 
     def __init__(self, others: dict[str, Any], state: dict[str, Tensor]) -> None:
         super().__init__(others | state)
-        self.state = state
+        self.state: dict[str, Tensor] = _Shared(state)
 
     def __getitem__(self, name: str) -> Any:
         self.lent = True

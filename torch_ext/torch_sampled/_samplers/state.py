@@ -36,13 +36,13 @@ class StatefulModule(nn.Module):
         self._watch({})
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_buffers": dict(self._buffers)}
+        return super().__getstate__() | {"_buffers": dict(self._buffers), "_state": dict(self._state)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_tables" in state:  # Version 0.1.
             state["_derived"] = state.pop("_tables")
         super().__setstate__({"_revision": 0, "_source": {}} | state)
-        self._watch(dict(self._state))
+        self._watch(self._state)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.__dict__.get("_state", ()):
@@ -69,8 +69,8 @@ class StatefulModule(nn.Module):
         return self._derived
 
     def _watch(self, state: dict[str, Tensor]) -> None:
-        self._state, self._writes = state, -1
         self._buffers = WatchedBuffers(dict(self._buffers), state)
+        self._state, self._writes = self._buffers.state, -1
 
     def _count_writes(self) -> int:
         return sum(map(version, self._state.values()))

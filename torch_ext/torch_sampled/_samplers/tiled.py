@@ -41,7 +41,9 @@ class TiledSampler(Sampler):
 
     def update(self, target: Tensor, **batch: Any) -> None:
         self.proposal.update(target, **batch)
-        self._tabulated = dict.fromkeys(self._tabulated, (-1, target.device))  # It may have learned outside its state.
+        for name, (_, device) in list(self._tabulated.items()):
+            del self._tabulated[name]  # A user's own sampler may learn outside its state.
+            tabulate(self, name, device)
 
     @property
     def _learns(self) -> bool:
