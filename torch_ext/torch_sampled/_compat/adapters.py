@@ -35,3 +35,7 @@ def _retie(parent: nn.Module, name: str, new: nn.Module | None) -> None:
         # An adapter poses as the module that it wraps. A Sequential with dropout, say, does not.
         if (old in new.modules() and hasattr(new, "weight")) or new in old.modules():
             layer._modules["embedding"] = new
+    # A loss that borrows a model's head takes the next one too. It refuses a wrapper when it is called.
+    for loss in [loss for loss in _TIED if loss.__dict__.get("linear") is old]:
+        if hasattr(new, "weight") or old in new.modules():
+            loss.__dict__["linear"] = new

@@ -89,6 +89,6 @@ def draw(op: Any, *args: Any, **kwargs: Any) -> Any:
     Under a memory budget, torch.compile may run any op again in the backward pass. It restores the generator for that
     only inside a checkpoint.
     """
-    if is_compiling_to_run() and torch.is_grad_enabled() and kwargs["generator"] is None and _has_memory_budget():
+    if is_compiling_to_run() and torch.is_grad_enabled() and kwargs.get("generator") is None and _has_memory_budget():
         return checkpoint(lambda: op(*args, **kwargs), use_reentrant=False)
     return op(*args, **kwargs)
