@@ -1,4 +1,6 @@
 // Runs an AOTInductor package that holds the library's ops, and calls nothing of the library by name.
+#include <ATen/ops/arange.h>
+#include <ATen/ops/ones.h>
 #include <torch/csrc/inductor/aoti_package/model_package_loader.h>
 
 #include <iostream>

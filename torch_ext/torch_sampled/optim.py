@@ -276,7 +276,7 @@ def clip_grad_norm_(
     grads, owners = [grad for grad in values.values() if grad.numel() > 0], _slices.owners()
 
     def norm(grad: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(grad, order, dtype=_state_dtype(grad))  # type: ignore[no-any-return]
+        return torch.linalg.vector_norm(grad, order, dtype=_state_dtype(grad))
 
     each = norms([grad for param, grad in values.items() if grad.numel() > 0 and param not in owners], order, norm)
     for param in filter(owners.__contains__, values):  # A rank without a gradient must take part too.
