@@ -37,7 +37,7 @@ struct AfterHooks : FunctionPreHook {
     variable_list results = grads;
     const variable_list before = std::exchange(*given, {});
     for (size_t i = 0; i < before.size(); ++i) {
-      if (before[i].defined() && grads[i].allclose(before[i] * factor, /*rtol=*/1e-2, /*atol=*/0)) {
+      if (before[i].defined() && grads[i].allclose(before[i].mul(factor), /*rtol=*/1e-2, /*atol=*/0)) {
         results[i] = before[i];
       }
     }

@@ -316,6 +316,7 @@ def bad_calls(rank):
         ((input, target[:, None]), "rank 1: the shape of target"),
         ((input[:, 1:], target), "rank 1: the shape of input"),
         ((input.double(), target), "rank 1: input .*float64"),
+        ((input.tolist(), target), "rank 1: .*list"),
     ]:
         with refused(match):
             part(*on_one(arguments, (input, target)))

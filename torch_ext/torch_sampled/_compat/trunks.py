@@ -21,14 +21,15 @@ def _is_averaged(input: Tensor, ranks: int) -> bool:
 class _Multiplied(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, input: Tensor, ranks: int) -> Tensor:
-        ctx.trunk = (input, ranks)
+        ctx.input, ctx.ranks = input, ranks
         return input.view_as(input)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        input, ranks = ctx.trunk
-        _is_averaged(input, ranks)  # The caller's hook may have come after the forward pass.
-        return grad * ranks, None
+        if ctx.input is not None:  # The caller's hook may have come after the forward pass.
+            _is_averaged(ctx.input, ctx.ranks)
+            ctx.input = None  # A loss that is kept must not keep it.
+        return grad * ctx.ranks, None
 
 
 class Trunk:
@@ -40,5 +41,5 @@ class Trunk:
         """``input``, with a gradient that is right for the trunk."""
         # A reentrant checkpoint calls the layer again in the backward pass, with an input that is cut from the trunk.
         if torch._C._current_graph_task_id() == -1:
-            self._averaged = ranks > 1 and _is_averaged(input, ranks)
+            self._averaged = ranks > 1 and isinstance(input, Tensor) and _is_averaged(input, ranks)
         return _Multiplied.apply(input, ranks) if self._averaged else input
