@@ -18,7 +18,7 @@ endfunction()
 foreach(folder IN ITEMS ops nn backends/aten backends/cpu monte_carlo)
   add_subdirectory(${folder})
 endforeach()
-foreach(unit IN ITEMS ops sampling_ops nn aten monte_carlo)
+foreach(unit IN ITEMS ops routed_ops sampling_ops nn aten monte_carlo)
   list(APPEND glue $<TARGET_OBJECTS:sampled_${unit}>)
 endforeach()
 

@@ -29,6 +29,11 @@ class RandomStream {
     return static_cast<double>(static_cast<int64_t>(bits(counter) >> 11)) * 0x1p-53;
   }
 
+  /// The same with the 24 bits of a float.
+  C10_HOST_DEVICE float fraction(uint64_t counter) const {
+    return static_cast<float>(static_cast<int32_t>(bits(counter) >> 40)) * 0x1p-24F;
+  }
+
   /// An unrelated stream for each index.
   C10_HOST_DEVICE RandomStream split(uint64_t index) const { return RandomStream(bits(index)); }
 

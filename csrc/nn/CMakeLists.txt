@@ -4,6 +4,7 @@ sampled_add_glue(sampled_nn
   layer_base.cpp
   layers.cpp
   lessons.cpp
+  linear_cross_entropy.cpp
   mixture_samplers.cpp
   optim.cpp
   sampler.cpp

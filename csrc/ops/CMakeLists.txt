@@ -17,6 +17,13 @@ sampled_add_glue(sampled_ops
   weighting.cpp
 )
 
+sampled_add_glue(sampled_routed_ops
+  routed/loss.cpp
+  routed/route.cpp
+  routed/state.cpp
+  routed/upkeep.cpp
+)
+
 sampled_add_glue(sampled_sampling_ops
   sampling/conditional.cpp
   sampling/counts.cpp

@@ -24,6 +24,7 @@ sampled_add_test(sampled_test
   checkpoints_test.cpp
   defaults_test.cpp
   layers_test.cpp
+  linear_cross_entropy_test.cpp
   monte_carlo_test.cpp
   ops_test.cpp
   optim_test.cpp

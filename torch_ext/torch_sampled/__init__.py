@@ -7,6 +7,7 @@ from torch_sampled._compat.old_names import restore_old_names as _restore_old_na
 from torch_sampled._extension import version as __version__
 from torch_sampled._layers.base import SampledLoss
 from torch_sampled._layers.importance import ImportanceSampledLoss
+from torch_sampled._layers.linear_cross_entropy import LinearCrossEntropyLoss
 from torch_sampled._layers.logistic import NCELoss, NegativeSamplingLoss
 from torch_sampled._layers.softmax import SampledSoftmaxLoss
 from torch_sampled._runtime import instruction_set, release_scratch
@@ -27,6 +28,7 @@ __all__ = [
     "ImportanceSampledLoss",
     "InBatchSampler",
     "LearnedUnigramSampler",
+    "LinearCrossEntropyLoss",
     "LogUniformSampler",
     "MixtureSampler",
     "NCELoss",

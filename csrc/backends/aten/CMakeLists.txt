@@ -1,7 +1,9 @@
 sampled_add_glue(sampled_aten
+  block_draw.cpp
   exact.cpp
   importance_rounds.cpp
   losses.cpp
+  routed.cpp
   sampling.cpp
   scaled_input.cpp
   updates.cpp

@@ -25,6 +25,10 @@ struct RandomStreams {
     return shifted_right(bits(counters), 11).to(at::kDouble).mul_(0x1p-53);
   }
 
+  Tensor fraction(const Tensor& counters) const {
+    return shifted_right(bits(counters), 40).to(at::kFloat).mul_(0x1p-24);
+  }
+
   RandomStreams split(const Tensor& indices) const { return {bits(indices)}; }
 };
 

@@ -7,6 +7,7 @@ sampled_add_objects(sampled_cpu
   layered_draw.cpp
   losses.cpp
   memory.cpp
+  routed.cpp
   sample_order.cpp
   sampling.cpp
   scaled_input.cpp
@@ -18,6 +19,9 @@ sampled_add_objects(sampled_cpu
 
 # Compiled once per instruction set; dispatch.h chooses among the copies at run time.
 set(kernels
+  kernels/block_draw.cpp
+  kernels/block_loss.cpp
+  kernels/block_upkeep.cpp
   kernels/cross_entropy.cpp
   kernels/lazy_update.cpp
   kernels/loss_backward.cpp

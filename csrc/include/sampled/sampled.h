@@ -3,6 +3,7 @@
 
 #include <sampled/exact.h>
 #include <sampled/layers.h>
+#include <sampled/linear_cross_entropy.h>
 #include <sampled/losses.h>
 #include <sampled/monte_carlo.h>
 #include <sampled/optim.h>

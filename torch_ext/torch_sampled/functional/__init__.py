@@ -50,6 +50,7 @@ target_weight
 """
 
 from torch_sampled.functional._exact import full_cross_entropy, target_rank, topk
+from torch_sampled.functional._linear_cross_entropy import linear_cross_entropy, linear_cross_entropy_state
 from torch_sampled.functional._losses import (
     importance_sampled_loss,
     nce_loss,
@@ -66,6 +67,8 @@ __all__ = [
     "full_cross_entropy",
     "importance_sampled_loss",
     "importance_weights",
+    "linear_cross_entropy",
+    "linear_cross_entropy_state",
     "nce_loss",
     "negative_sampling_loss",
     "negative_sampling_sgd_",
