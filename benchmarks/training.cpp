@@ -91,8 +91,8 @@ void finish(const Tensor& result) {
   benchmark::DoNotOptimize(result.flatten()[0].item<double>());
 }
 
-void add(const std::string& name, const std::function<void(benchmark::State&)>& body) {
-  benchmark::RegisterBenchmark(name.c_str(), body)->UseRealTime()->Unit(benchmark::kMillisecond);
+auto* add(const std::string& name, const std::function<void(benchmark::State&)>& body) {
+  return benchmark::RegisterBenchmark(name.c_str(), body)->UseRealTime()->Unit(benchmark::kMillisecond);
 }
 
 void add_training(const Workload& workload, const std::string& label, const Variant& variant) {
@@ -115,6 +115,25 @@ void add_training(const Workload& workload, const std::string& label, const Vari
     const auto flops = static_cast<double>(6 * workload.rows * (workload.samples + 1) * workload.features);
     state.counters["flops"] = {flops, benchmark::Counter::kIsIterationInvariantRate};
   });
+}
+
+/// The default loss, and in eval() the exact one. A fixed number of calls from a new state counts the upkeep.
+void add_linear_cross_entropy(int64_t classes, int64_t features, int64_t rows, bool exact) {
+  const std::string name = c10::str(classes, "x", features, "x", rows, exact ? "/exact" : "/default");
+  add("linear_cross_entropy/" + name, [=](benchmark::State& state) {
+    sampled::LinearCrossEntropyLoss loss(features, classes);
+    loss->to(device());
+    loss->train(!exact);
+    const Tensor input = torch::randn({rows, features}, device()).requires_grad_();
+    const Tensor target = zipf_counts(classes).multinomial(rows, /*replacement=*/true);
+    for ([[maybe_unused]] auto iteration : state) {
+      loss->zero_grad();
+      input.mutable_grad().reset();
+      loss(input, target).backward();
+      finish(input.grad());
+    }
+    state.counters["share"] = loss->share();
+  })->Iterations(exact ? 10 : 200);
 }
 
 void add_draw(const std::string& name, int64_t classes, int64_t groups, int64_t samples, bool unique) {
@@ -142,6 +161,11 @@ bool add_all() {
     add_training(workload, "bfloat16", {.dtype = torch::kBFloat16});
     add_training(workload, "bfloat16_step", {.step = true, .dtype = torch::kBFloat16});
     add_training(workload, "float16", {.dtype = torch::kHalf});
+  }
+  for (const bool exact : {false, true}) {
+    add_linear_cross_entropy(10'000, 64, 1024, exact);
+    add_linear_cross_entropy(50'000, 256, 1024, exact);
+    add_linear_cross_entropy(1'000'000, 64, 512, exact);
   }
   add_draw("rec-1m", 1'000'000, 4096, 128, false);
   add_draw("lm-grouped_unique", 100'000, 32, 256, true);
