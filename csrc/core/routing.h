@@ -36,6 +36,12 @@ inline constexpr int64_t kFewestDraws = 16;
 /// The rows of a call that score an average block. Adam hardly moves a class whose gradient comes seldom, and
 /// these rows cost about what writing that gradient does.
 inline constexpr int64_t kRowsPerBlock = 8;
+/// So many more while a table learns its first lesson, which is that most classes are rare. All that those
+/// classes get is a push down, which Adam takes slowly if it is noisy, and the model never quite makes up for
+/// that. `bulk` is the median block's probability over the mean one's.
+inline double rows_for_young_table(double bulk, double calls) {
+  return 120 * std::min(2 * bulk, 1.0) / (1 + calls / 1000);
+}
 /// A draw takes at most one block in so many.
 inline constexpr int64_t kOneBlockIn = 3;
 /// The noise is measured for 2, 2 x kRungRatio, ... draws.

@@ -13,7 +13,7 @@ namespace sampled::aten {
 /// a batch is given a `result` of its own type.
 inline Tensor multiply(const Tensor& left, const Tensor& right, Tensor result = {}) {
   if (left.dim() == 2) {
-    return multiply(left.unsqueeze(0), right.unsqueeze(0)).squeeze(0);
+    return aten::multiply(left.unsqueeze(0), right.unsqueeze(0)).squeeze(0);
   }
   if (!result.defined()) {
     result = left.new_empty({left.size(0), left.size(1), right.size(2)},
@@ -41,7 +41,7 @@ inline at::ScalarType product_type(const ops::Operands& operands) {
   if (is_new) {
     const Tensor zeros = input.new_zeros({2, 8, 8}, operands.product_type);
     try {
-      multiply(zeros, zeros);
+      aten::multiply(zeros, zeros);
     } catch (const c10::Error&) {
       entry->second = operands.arithmetic();
       TORCH_WARN("torch-sampled multiplies in float32 on ", input.device(),

@@ -25,8 +25,9 @@ class Costs {
         blocks_(static_cast<double>(state.num_blocks().expect_int())),
         size_(static_cast<double>(state.block_size().expect_int())) {}
 
-  double fewest_draws() const {
-    return std::max<double>(routing::kFewestDraws, std::ceil(routing::kRowsPerBlock * blocks_ / rows_));
+  double fewest_draws(double more_rows = 0) const {
+    return std::max<double>(routing::kFewestDraws,
+                            std::ceil((routing::kRowsPerBlock + more_rows) * blocks_ / rows_));
   }
 
   /// The most that are worth making. It may be negative.
@@ -66,8 +67,10 @@ class Costs {
 double noise_at(const Logbook& book, double draws) {
   const double height = std::log(draws / draws_at_rung(0)) / std::log(routing::kRungRatio);
   const auto rung = std::clamp<int64_t>(static_cast<int64_t>(height), 0, routing::kMostRungs - 2);
-  const double below = book.ladder[rung];
-  return below > 0 ? below * std::pow(book.ladder[rung + 1] / below, height - static_cast<double>(rung)) : 1;
+  const double below = book.readings[kLadder + rung];
+  return below > 0
+             ? below * std::pow(book.readings[kLadder + rung + 1] / below, height - static_cast<double>(rung))
+             : 1;
 }
 
 /// Publishes a new router, unless the batch has nothing to learn from.
@@ -91,10 +94,14 @@ void look_after(const RouteCall& call, const RoutingState& state, const Tensor& 
       (router.*part).copy_(old.*part);
     }
   }
-  upkeep.survey(router, state.ladder(), is_stale ? 1 : 1 - routing::kNoiseDecay);
+  upkeep.survey(router, state.readings(), is_stale ? 1 : 1 - routing::kNoiseDecay);
   if (may_read) {
-    const Tensor ladder = state.ladder().cpu();
-    std::copy_n(ladder.const_data_ptr<float>(), book.ladder.size(), book.ladder.begin());
+    const Tensor readings = state.readings().cpu();
+    const auto* found = readings.const_data_ptr<float>();
+    if (book.generation > 0 && found[kFingerprint] != book.readings[kFingerprint]) {
+      book.moves = 1;
+    }
+    std::copy_n(found, kReadings, book.readings.begin());
   }
   book.generation += 1;
   book.surveyed = book.calls;
@@ -123,7 +130,8 @@ int64_t plan(const RouteCall& call, const RoutingState& state, const Tensor& cou
   if (book.generation == 0 || call.fixed_slots > 0) {
     return book.generation == 0 ? 0 : call.fixed_slots;
   }
-  auto draws = static_cast<int64_t>(costs.fewest_draws());
+  const double more_rows = book.moves * routing::rows_for_young_table(book.readings[kBulk], book.calls);
+  auto draws = static_cast<int64_t>(costs.fewest_draws(more_rows));
   while (static_cast<double>(draws) <= most && noise_at(book, static_cast<double>(draws)) > routing::kNoise) {
     draws += 1 + draws / 32;
   }
@@ -175,7 +183,7 @@ RouteCall::Result route(const RouteCall& call) {
 
   const auto slots = static_cast<int64_t>(entry->slots);
   const int64_t room = call.input.size(0) * std::max(slots, call.room.expect_int());
-  const auto options = state.ladder().options();
+  const auto options = state.readings().options();
   FlatDraw draw{{at::empty({num_blocks, size}, options.dtype(at::kInt)),
                  at::empty({room}, options.dtype(at::kInt)), at::empty({2 * room}, options)},
                 at::scalar_tensor(slots, at::kLong)};

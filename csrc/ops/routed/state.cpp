@@ -28,7 +28,7 @@ std::array<Part, 6> parts_for(const Tensor& weight) {
   const int64_t blocks = (classes + size - 1) / size;
   const at::Device device = weight.device();
   return {{{{kLogbookSize}, at::kDouble, at::kCPU},
-           {{routing::kMostRungs}, at::kFloat, device},
+           {{kReadings}, at::kFloat, device},
            {{2, blocks, size}, at::kInt, device},
            {{2, classes}, at::kInt, device},
            {{2, blocks, features}, at::kFloat, device},

@@ -13,6 +13,14 @@ inline const BlockKernels& block_kernels(const Tensor& like) {
   return has_fused_kernels(like) ? cpu::block_kernels() : aten::block_kernels();
 }
 
+/// What a survey finds. A device keeps it as a tensor of float32, which the host reads only now and then.
+enum Reading : std::uint8_t {
+  kLadder = 0,                  ///< The noise at each rung's number of draws.
+  kBulk = routing::kMostRungs,  ///< See routing::rows_for_young_table.
+  kFingerprint,                 ///< Of the table, to tell whether it is being trained.
+  kReadings,
+};
+
 /// The part of the state that stays on the host, so that no call waits for a device to know what to do. It is
 /// stored as a tensor of float64, and starts as zeros.
 struct Logbook {
@@ -26,9 +34,10 @@ struct Logbook {
   double calls;
   double surveyed;  ///< The call of the last survey.
   double next_rebuild;
-  double generation;                               ///< How many routers there have been.
-  double rested;                                   ///< Whether the noise has sent the loss to the exact one.
-  std::array<double, routing::kMostRungs> ladder;  ///< RoutingState::ladder, when it was last read.
+  double generation;                       ///< How many routers there have been.
+  double rested;                           ///< Whether the noise has sent the loss to the exact one.
+  double moves;                            ///< Whether the table has been seen to change.
+  std::array<double, kReadings> readings;  ///< When they were last read.
   std::array<Call, routing::kRemembered> recent;
 };
 
@@ -62,8 +71,7 @@ class RoutingState {
   Logbook logbook() const;
   void store(const Logbook& logbook) const;
 
-  /// The noise at each rung's number of draws.
-  const Tensor& ladder() const { return tensors_[1]; }
+  const Tensor& readings() const { return tensors_[1]; }
 
   /// The last two routers are kept, for a forward pass that is recomputed after a later call.
   Router router(double generation) const;

@@ -112,7 +112,7 @@ void Upkeep::rebuild(const Router& router) {
                             ids.div(size, "floor").to(at::kInt));
 }
 
-void Upkeep::survey(const Router& router, const Tensor& ladder, double weight) {
+void Upkeep::survey(const Router& router, const Tensor& readings, double weight) {
   const Tensor rows = pick_rows(routing::kProbes);
   Scoring probes = scoring_of(rows, call_.weight);
   probes.bias = call_.bias;
@@ -132,12 +132,15 @@ void Upkeep::survey(const Router& router, const Tensor& ladder, double weight) {
     sound = masses.sum().isfinite().logical_and_(usable_);
     shares = p.sum(0).view_as(router.members).add_(1e-30).sqrt_().mul_(router.members.ge(0));
     shares.div_(shares.sum(1, true));
-    if (ladder.defined()) {
+    if (readings.defined()) {
       const Tensor squares = p.square_().unflatten(1, router.members.sizes()).sum(2);
       const Tensor found =
           noise_at_rungs(masses, squares, products(rows, router.centres).add_(router.offsets));
-      const Tensor rungs = ladder.narrow(0, 0, found.size(0));
-      rungs.copy_(rungs.lerp(found, weight).where(sound, rungs));
+      const Tensor next = readings.clone();
+      next.narrow(0, kLadder, found.size(0)).lerp_(found, weight);
+      next[kBulk].copy_(masses.mean(0).median().mul_(masses.size(1)));
+      next[kFingerprint].copy_(call_.weight.slice(0, 0, routing::kProbes).abs().sum(at::kFloat));
+      readings.copy_(next.where(sound, readings));
     }
   });
 

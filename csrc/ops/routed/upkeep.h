@@ -23,9 +23,9 @@ class Upkeep {
   /// Makes new blocks. It waits for the device.
   void rebuild(const Router& router);
 
-  /// Fits the centres and offsets. Unless `ladder` is undefined, it first moves that by `weight` towards the
-  /// noise that the router had.
-  void survey(const Router& router, const Tensor& ladder = {}, double weight = 1);
+  /// Fits the centres and offsets. Unless `readings` is undefined, it first takes those, and moves their
+  /// ladder by `weight` towards the noise that the router had.
+  void survey(const Router& router, const Tensor& readings = {}, double weight = 1);
 
  private:
   Tensor fractions(int64_t count);

@@ -237,6 +237,19 @@ def test_it_scores_more_as_the_noise_grows_goes_exact_and_comes_back():
 
 
 @pytest.mark.fused
+def test_a_young_table_scores_more_until_it_has_learned_which_classes_are_rare():
+    loss = ts.LinearCrossEntropyLoss(16, 30_000, bias=True)
+    optimizer, shares = torch.optim.Adam(loss.parameters(), 0.3), []
+    for _ in range(45):
+        optimizer.zero_grad()
+        loss(torch.randn(2048, 16) / 100, torch.randint(500, (2048,))).backward()
+        optimizer.step()
+        shares.append(loss.share)
+    assert shares[1] > 3 * shares[0]
+    assert shares[-1] == shares[0]
+
+
+@pytest.mark.fused
 def test_it_learns_what_the_exact_loss_does():
     # Most classes never occur, and the others each follow one of 50 contexts.
     truth = torch.randn(50, 20_000).mul(2).masked_fill(torch.arange(20_000) % 40 > 0, -math.inf).softmax(1)
