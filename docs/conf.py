@@ -20,7 +20,7 @@ release = (ROOT / "version.txt").read_text().strip()
 extensions = ["breathe", "myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 root_doc = "README"
-include_patterns = ["README.md", "docs/**", "examples/data/README.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/**", "examples/data/README.md"]
 exclude_patterns = [".*", "build*"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3

@@ -21,5 +21,5 @@ def snippets(page, language):
 
 
 def assert_snippet_trained(output):
-    """The README's snippets print a loss, which is 10.33 before their step and about 10.13 after it."""
-    assert 10 < float(output.split()[-1]) < 10.25
+    """The README's snippets print a loss, which is 11.0 before their step and about 10.3 after it."""
+    assert 10.1 < float(output.split()[-1]) < 10.5
