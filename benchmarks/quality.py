@@ -37,7 +37,7 @@ def print_row(*cells: object) -> None:
 def speed(run: Run) -> None:
     print_row("classes", "loss", "words a second", "with LibTorch's full softmax", "speed-up", "perplexity")
     for limit, loss in itertools.product(["", "--max-classes 16383"], ["sampled-softmax", "importance"]):
-        output = run(f"--min-count 5 --epochs 1 --epoch-words 2000000 --loss {loss} {limit}")
+        output = run(f"--min-count 5 --valid-words 40000 --epochs 1 --epoch-words 2000000 --loss {loss} {limit}")
         classes, *speeds = re.findall(r"(\d+) classes.*second: (\d+).*softmax: (\d+), so ([\d.]+)", output, re.DOTALL)[
             0
         ]

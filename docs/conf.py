@@ -8,10 +8,10 @@ from sphinx.application import Sphinx
 ROOT = Path(__file__).parents[1]
 
 CONTENTS = {
-    "Start": ["install", "tutorial", "choosing", "migrating"],
+    "Start": ["install", "tutorial", "linear-cross-entropy", "choosing", "migrating"],
     "Tasks": ["fine-tuning", "recommenders", "word2vec", "language-model"],
-    "Guides": ["layers", "samplers", "losses", "tools", "devices", "distributed"],
-    "Background": ["quality", "speed", "monte-carlo", "papers", "contributing"],
+    "Guides": ["routed-draw", "layers", "samplers", "losses", "tools", "devices", "distributed"],
+    "Background": ["quality", "speed", "monte-carlo", "papers", "contributing", "../CHANGELOG"],
     "Reference": ["reference/python", "reference/cpp"],
 }
 

@@ -34,7 +34,8 @@ void add_flags(CLI::App& app, Settings& settings) {
   app.add_option("--min-count", settings.min_count, "Rarer words share one class")->check(at_least(1));
   app.add_option("--max-classes", settings.max_classes, "The most classes")->check(at_least(2));
   app.add_option("--loss", settings.loss)
-      ->check(CLI::IsMember({"sampled-softmax", "importance", "nce", "negative-sampling", "full"}));
+      ->check(CLI::IsMember(
+          {kLinearCrossEntropy, "sampled-softmax", "importance", "nce", "negative-sampling", "full"}));
   app.add_option("--sampler", settings.sampler)
       ->check(CLI::IsMember({"unigram", "bigram", "trigram", "adaptive", "adaptive-bigram"}));
   app.add_option("--context", settings.context, "Words that a prediction sees")->check(CLI::Range(1, 1024));
@@ -126,6 +127,11 @@ int parse_and_run(int argc, char** argv) {
   if (settings.loss == "negative-sampling" && settings.sampler != "unigram") {
     throw std::runtime_error(
         "--loss negative-sampling needs --sampler unigram, because the sampler is part of its model.");
+  }
+  if (settings.loss == kLinearCrossEntropy &&
+      (settings.sampler != "unigram" || settings.group_size.has_value())) {
+    throw std::runtime_error(
+        "--loss linear-cross-entropy takes no --sampler or --group-size: it draws for itself.");
   }
   if (settings.update_every > 1 && !settings.sampler.starts_with("adaptive")) {
     throw std::runtime_error("--update-every needs an adaptive --sampler, since the others do not learn.");

@@ -58,16 +58,37 @@ struct Model : torch::nn::Module {
             torch::nn::Embedding(
                 torch::nn::EmbeddingOptions(sampler->num_classes(), settings.embedding).sparse(true)))),
         hidden(register_module("hidden",
-                               torch::nn::Linear(settings.context * settings.embedding, settings.hidden))),
-        head(register_module("head", make_head(settings, sampler))) {
+                               torch::nn::Linear(settings.context * settings.embedding, settings.hidden))) {
     embedding->weight.detach().mul_(0.1);
+    if (settings.loss != kLinearCrossEntropy) {
+      head = register_module("head", make_head(settings, sampler));
+      return;
+    }
+    sampled::LinearCrossEntropyLossOptions options(settings.hidden, sampler->num_classes());
+    criterion = register_module(
+        "head", sampled::LinearCrossEntropyLoss(options.bias(true).num_samples(settings.samples)));
+    // It starts where the other losses do.
+    criterion->linear->bias.detach().copy_(sampler->log_prob(torch::arange(sampler->num_classes())));
   }
 
   /// [N, context] ids to [N, hidden].
   torch::Tensor forward(const torch::Tensor& context) { return hidden(embedding(context).flatten(1)).tanh(); }
 
+  torch::Tensor loss(const torch::Tensor& context, const torch::Tensor& target) {
+    return criterion ? criterion(forward(context), target)
+                     : head->forward(forward(context), target, sampled::ForwardOptions().context(context));
+  }
+
+  /// The log-probabilities of the `count` likeliest words after each context, and those words.
+  std::tuple<torch::Tensor, torch::Tensor> likeliest(const torch::Tensor& context, int64_t count) {
+    return criterion ? criterion->linear(forward(context)).log_softmax(1).topk(count)
+                     : head->topk(forward(context), count);
+  }
+
   torch::nn::Embedding embedding;
   torch::nn::Linear hidden;
+  // One of these two is empty.
+  sampled::LinearCrossEntropyLoss criterion = nullptr;
   std::shared_ptr<sampled::SampledLossImpl> head;
 };
 

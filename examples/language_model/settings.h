@@ -13,6 +13,8 @@ namespace language_model {
 /// The most words that are held out of the training text, unless --valid-words says otherwise.
 inline constexpr int64_t kValidWords = 40'000;
 
+inline constexpr const char* kLinearCrossEntropy = "linear-cross-entropy";
+
 /// The command line; main.cpp says what each value means.
 struct Settings {
   std::vector<std::string> train;

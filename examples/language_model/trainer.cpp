@@ -86,15 +86,20 @@ class Trainer {
     const double start = now();
     double shown = start;
     double scored = 0;
-    const auto* growing =
-        settings_.min_ess == 0 ? nullptr : model_.head->as<sampled::ImportanceSampledLoss>();
+    const auto* growing = settings_.min_ess == 0
+                              ? nullptr
+                              : dynamic_cast<sampled::ImportanceSampledLossImpl*>(model_.head.get());
     for (int64_t first = 0; first < order.size(0); first += settings_.batch) {
       const Tensor windows = train_.index_select(0, order.slice(0, first, first + settings_.batch));
       if (settings_.update_every > 1) {  // The layer updates its sampler, unless that is in eval().
         model_.head->sampler()->train(first / settings_.batch % settings_.update_every == 0);
       }
       const double loss = train_step(context_of(windows), windows.select(1, -1));
-      scored += growing == nullptr ? 0 : growing->mean_samples() * static_cast<double>(windows.size(0));
+      if (model_.criterion) {
+        scored += model_.criterion->share() * static_cast<double>(counts_.numel() * windows.size(0));
+      } else if (growing != nullptr) {
+        scored += growing->mean_samples() * static_cast<double>(windows.size(0));
+      }
       if (now() > shown + 1) {
         shown = now();
         std::printf("  epoch %ld: %3ld%%, loss %.2f\n", epoch_, 100 * first / order.size(0), loss);
@@ -106,7 +111,7 @@ class Trainer {
     const double reached = perplexity();
     std::printf("Epoch %ld: %ld words in %.2f s so far, perplexity %.1f\n", epoch_, words_, seconds_,
                 reached);
-    if (growing != nullptr) {
+    if (scored > 0) {
       std::printf("  %.0f classes scored for an average word\n", scored / static_cast<double>(order.size(0)));
     }
     std::fflush(stdout);
@@ -162,8 +167,7 @@ class Trainer {
   static Tensor context_of(const Tensor& windows) { return windows.slice(1, 0, -1); }
 
   double train_step(const Tensor& context, const Tensor& target) {
-    const Tensor loss =
-        model_.head->forward(model_.forward(context), target, sampled::ForwardOptions().context(context));
+    const Tensor loss = model_.loss(context, target);
     if (!std::isfinite(loss.item<double>())) {
       throw std::runtime_error(kDiverged);
     }
@@ -179,7 +183,7 @@ class Trainer {
     model_.eval();
     double sum = 0;
     for (const Tensor& part : windows.split(8192)) {
-      const Tensor loss = model_.head->forward(model_.forward(context_of(part)), part.select(1, -1));
+      const Tensor loss = model_.loss(context_of(part), part.select(1, -1));
       sum += loss.item<double>() * static_cast<double>(part.size(0));
     }
     return sum / static_cast<double>(windows.size(0));
@@ -216,7 +220,7 @@ class Trainer {
   }
 
   void report_effective_sample_size() {
-    if (settings_.loss == "full" || settings_.loss == "negative-sampling") {
+    if (model_.criterion || settings_.loss == "full" || settings_.loss == "negative-sampling") {
       return;
     }
     const Tensor windows = valid_.slice(0, 0, 2048);
@@ -236,12 +240,11 @@ class Trainer {
       ids.push_back(corpus_.id_of(token));
     }
     const Tensor context = as_tensor(ids).slice(0, -settings_.context).unsqueeze(0);
-    const auto [log_probs, classes] =
-        model_.head->topk(model_.forward(context)[0], std::min<int64_t>(5, counts_.numel()));
+    const auto [log_probs, classes] = model_.likeliest(context, std::min<int64_t>(5, counts_.numel()));
     std::printf("%s ...", prompt.c_str());
     for (int64_t i = 0; i < classes.numel(); ++i) {
-      std::printf("  %s (%.0f%%)", corpus_.words()[classes[i].item<int64_t>()].c_str(),
-                  100 * log_probs[i].exp().item<double>());
+      std::printf("  %s (%.0f%%)", corpus_.words()[classes[0][i].item<int64_t>()].c_str(),
+                  100 * log_probs[0][i].exp().item<double>());
     }
     std::printf("\n");
   }

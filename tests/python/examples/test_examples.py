@@ -50,6 +50,20 @@ def test_every_loss_learns_from_a_users_text(flags, text):
     assert ours < 0.85 * unigram
 
 
+def test_the_default_loss_learns_as_the_full_softmax_does_and_resumes(tmp_path):
+    flags = ["--hidden", 32, "--min-count", 1, "--epoch-words", 100_000, "--valid-words", 5000, "--no-compare"]
+    flags += ["--threads", 1]
+    ours = [*flags, "--loss", "linear-cross-entropy"]
+    output = run(PROGRAM, *ours, "--epochs", 2)
+    classes, scored = map(int, re.search(r"(\d+) classes;.*?(\d+) classes scored", output, re.DOTALL).groups())
+    assert scored < classes / 5
+    full = perplexities(run(PROGRAM, *flags, "--loss", "full", "--epochs", 2))[0]
+    assert perplexities(output)[0] < 1.03 * full
+    run(PROGRAM, *ours, "--epochs", 1, "--save", tmp_path / "model.pt")
+    resumed = run(PROGRAM, *ours, "--epochs", 1, "--resume", tmp_path / "model.pt")
+    assert perplexities(resumed) == perplexities(output)
+
+
 def test_an_adaptive_sampler_may_learn_less_often(text):
     flags = [*QUICK, "--sampler", "adaptive", "--samples", 16]
     (always, unigram), (seldom, _) = (perplexities(run(PROGRAM, text, *flags, "--update-every", n)) for n in (1, 8))
