@@ -81,7 +81,7 @@ inline constexpr int64_t kRemembered = 64;
 /// Sampling must promise at most this share of the exact loss's time.
 inline constexpr double kWorthwhile = 0.7;
 /// While the loss is exact, this share of its time goes to finding out whether it need be.
-inline constexpr double kLookout = 0.03;
+inline constexpr double kLookout = 0.02;
 
 /// Times in units of one multiply-add of a large product, forward and backward.
 struct Prices {
@@ -97,8 +97,8 @@ struct Prices {
   double split;  ///< For each class, to make new blocks.
 };
 
-inline constexpr Prices kCpuPrices{3, 80, 120, 4, 100, 200, 30, 6000, 3e7, 30'000};
-inline constexpr Prices kBfloat16Prices{1.6, 80, 120, 4, 100, 200, 30, 6000, 3e7, 30'000};
+inline constexpr Prices kCpuPrices{3, 80, 120, 4, 100, 200, 30, 6000, 3e7, 70'000};
+inline constexpr Prices kBfloat16Prices{1.6, 80, 120, 4, 100, 200, 30, 6000, 3e7, 70'000};
 /// These are counted, at 150 for a byte, and not measured.
 inline constexpr Prices kAcceleratorPrices{3, 9000, 1000, 4, 12'000, 10'000, 9000, 30'000, 4e11, 4e7};
 

@@ -7,7 +7,7 @@
 #include "backends/aten/support.h"
 #include "core/calls/exact.h"
 #include "ops/autograd.h"
-#include "ops/routed/state.h"
+#include "ops/routed/route.h"
 #include "ops/sampling/draws.h"
 #include "ops/weighting.h"
 
@@ -95,7 +95,10 @@ Tensor draw_and_score(const Objective& objective, at::TensorList tensors,
   const int64_t size = state.block_size().guard_int(__FILE__, __LINE__);
   // The target's block and two draws are the least that tell blocks apart.
   const int64_t fixed = num_samples.has_value() ? std::max<int64_t>((*num_samples - 1) / size + 1, 3) : 0;
-  if (fixed >= blocks) {
+  if (fixed >= blocks || (fixed == 0 && !traced && is_too_small(objective, state))) {
+    if (!traced) {
+      report_exact(tensors);
+    }
     return std::get<0>(dispatch(FullLossCall{objective}));
   }
   RouteCall route{objective, tensors, draw_seed(at::kCPU, std::nullopt), fixed,

@@ -1,4 +1,6 @@
 // The op _route: when to look after the router, how much to draw, and the draw.
+#include "ops/routed/route.h"
+
 #include <ATen/ops/empty.h>
 #include <ATen/ops/scalar_tensor.h>
 #include <torch/csrc/autograd/graph_task.h>
@@ -19,7 +21,7 @@ class Costs {
       : prices_(!call.weight.is_cpu() ? routing::kAcceleratorPrices
                 : call.product_type == at::kBFloat16 && cpu::has_bfloat16_product() ? routing::kBfloat16Prices
                                                                                     : routing::kCpuPrices),
-        rows_(static_cast<double>(rows)),
+        rows_(static_cast<double>(std::max<int64_t>(rows, 1))),
         classes_(static_cast<double>(call.weight.size(0))),
         features_(static_cast<double>(call.weight.size(1))),
         blocks_(static_cast<double>(state.num_blocks().expect_int())),
@@ -43,6 +45,8 @@ class Costs {
            1;
   }
 
+  bool can_pay() const { return fewest_draws() <= most_draws(); }
+
   /// The exact calls that pay for another look at the noise.
   double rest() const { return (rebuild() + 2 * survey()) / (routing::kLookout * exact()); }
 
@@ -52,7 +56,7 @@ class Costs {
                        features_ * prices_.exact_table);
   }
   double survey() const {
-    return classes_ * (routing::kProbes * (features_ + 3 * prices_.score) + features_ * prices_.exact_table) +
+    return classes_ * (routing::kProbes * (features_ + 5 * prices_.score) + features_ * prices_.exact_table) +
            3 * prices_.call;
   }
   double rebuild() const {
@@ -109,27 +113,26 @@ void look_after(const RouteCall& call, const RoutingState& state, const Tensor& 
 }
 
 /// The slots of this call's draw, or 0 for the exact loss.
-int64_t plan(const RouteCall& call, const RoutingState& state, const Tensor& counts, RandomStream random,
-             Logbook& book) {
-  const int64_t rows = counts.is_cpu() ? counts.sum().item<int64_t>() : counts.size(0);
-  if (rows == 0) {
-    return 0;
-  }
-  const Costs costs(call, state, rows);
-  const double most = costs.most_draws();
-  if (call.fixed_slots == 0 && costs.fewest_draws() > most) {
-    return 0;
-  }
-  const auto interval = static_cast<double>(routing::survey_interval(std::llround(book.surveyed)));
+int64_t plan(const RouteCall& call, const RoutingState& state, RandomStream random, Logbook& book) {
+  const double age = book.calls - book.surveyed;
+  const bool is_due = age >= static_cast<double>(routing::survey_interval(std::llround(book.surveyed)));
   const bool rests = book.rested != 0 && call.fixed_slots == 0;
-  if (book.generation == 0 || book.calls - book.surveyed >= std::max(interval, rests ? costs.rest() : 0)) {
-    look_after(call, state, counts, random, book);
-  } else if (rests) {
+  if (rests && (!is_due || age < Costs(call, state, call.input.size(0)).rest())) {
     return 0;
+  }
+  const Tensor counts = aten::checked_targets(kRoutedName, call).squeeze(1).ge(0);
+  const int64_t rows = counts.is_cpu() ? counts.sum().item<int64_t>() : counts.size(0);
+  const Costs costs(call, state, rows);
+  if (rows == 0 || (call.fixed_slots == 0 && !costs.can_pay())) {
+    return 0;
+  }
+  if (book.generation == 0 || is_due) {
+    look_after(call, state, counts, random, book);
   }
   if (book.generation == 0 || call.fixed_slots > 0) {
     return book.generation == 0 ? 0 : call.fixed_slots;
   }
+  const double most = costs.most_draws();
   const double more_rows = book.moves * routing::rows_for_young_table(book.readings[kBulk], book.calls);
   auto draws = static_cast<int64_t>(costs.fewest_draws(more_rows));
   while (static_cast<double>(draws) <= most && noise_at(book, static_cast<double>(draws)) > routing::kNoise) {
@@ -162,7 +165,6 @@ RouteCall::Result route(const RouteCall& call) {
   const aten::KernelScope scope;
   RoutingState::check(call.state, call.weight);
   const RoutingState state(call.state);
-  const Tensor targets = aten::checked_targets(kRoutedName, call);
   const RandomStream random(call.seed.item<int64_t>());
   const auto mark = static_cast<double>(random.bits(0) >> 12);
   const int64_t num_blocks = state.num_blocks().expect_int();
@@ -172,8 +174,7 @@ RouteCall::Result route(const RouteCall& call) {
   Logbook book = state.logbook();
   std::optional entry = repeated_call(book, mark);
   if (!entry.has_value()) {
-    const auto slots =
-        static_cast<double>(plan(call, state, targets.squeeze(1).ge(0), random.split(1), book));
+    const auto slots = static_cast<double>(plan(call, state, random.split(1), book));
     entry = book.recent[std::llround(book.calls) % routing::kRemembered] = {mark, book.generation, slots};
     book.calls += 1;
     book.share = slots == 0 ? 1 : std::min(slots * double(size) / double(call.weight.size(0)), 1.0);
@@ -191,6 +192,7 @@ RouteCall::Result route(const RouteCall& call) {
     // A router that is gone by now leaves the repeat another draw of the same size, which is as good.
     const Router router = state.router(std::max(entry->generation, book.generation - 1));
     draw.members.copy_(router.members);
+    const Tensor targets = aten::checked_targets(kRoutedName, call);
     const Operands operands{
         .input = call.arithmetic() == at::kDouble ? call.input.to(at::kFloat) : call.input,
         .weight = router.centres,
@@ -205,6 +207,18 @@ RouteCall::Result route(const RouteCall& call) {
 }
 
 }  // namespace
+
+bool is_too_small(const Scoring& call, const RoutingState& state) {
+  return !Costs(call, state, call.input.size(0)).can_pay();
+}
+
+void report_exact(at::TensorList state) {
+  const std::scoped_lock lock(mutex_of(state[0]));
+  Logbook book = RoutingState(state).logbook();
+  book.share = 1;
+  book.noise = 0;
+  RoutingState(state).store(book);
+}
 
 TORCH_LIBRARY_IMPL(sampled, CompositeExplicitAutograd, m) {
   implement<RouteCall, route>(m);

@@ -7,15 +7,6 @@
 namespace sampled::cpu::CPU_CAPABILITY {
 namespace {
 
-/// Asks for a block's rows of a table at once. They lie far apart, and one by one each would wait for memory.
-/// The processor follows a long row by itself.
-template <typename T>
-void prefetch_rows(const Rows<T>& table, std::span<const int64_t> ids) {
-  for (const int64_t c : ids) {
-    prefetch_bytes(table.address(std::max<int64_t>(c, 0)), 256);
-  }
-}
-
 /// The classes of one block at a time, and the scores of its pairs. One object serves one thread.
 template <typename T>
 class BlockScorer {
@@ -33,7 +24,6 @@ class BlockScorer {
       std::ranges::transform(ids_, spread_.begin(), [&](int64_t c) { return c < 0 ? 0 : batch_.spread[c]; });
     }
     if (multiplied) {
-      prefetch_rows(classes_.weights(), ids_);
       panel_.gather(classes_, ids_, /*summed=*/false);
     }
   }
@@ -178,7 +168,6 @@ class BlockGradient {
     const int64_t features = batch_.features();
     worker.scorer.select(block, batch_.scores == nullptr && first < last);
     const std::span ids = worker.scorer.ids();
-    prefetch_rows(weight_, ids);
     for (int64_t k = 0; k < std::ssize(ids); ++k) {
       T*& place = worker.places[k] = &worker.rows[k * features];
       worker.biases[k] = accumulate_ && ids[k] >= 0 ? bias_.get(ids[k]) : 0;
@@ -274,7 +263,6 @@ class BlockGradient {
       const int64_t last = pair_from(rows.end);
       if (first < last) {
         std::copy_n(batch_.members + block * batch_.block_size, batch_.block_size, ids.begin());
-        prefetch_rows(classes.weights(), ids);
         panel.gather(classes, ids, /*summed=*/true, /*multiplied=*/false);
       }
       for (int64_t begin = first; begin < last; begin += kBlockRows) {
