@@ -77,13 +77,20 @@ def count(loss: Callable[[], Tensor], leaves: list[Tensor]) -> tuple[int, int, i
 
 
 def count_all(
-    rows: int, features: int, classes: int, samples: int, groups: int, dtype: torch.dtype
+    rows: int, features: int, classes: int, samples: int, groups: int, slots: int, dtype: torch.dtype
 ) -> dict[str, tuple[int, int, int, int]]:
     with torch.device("meta"):
         input, weight = (torch.empty(size, features, dtype=dtype, requires_grad=True) for size in (rows, classes))
         target, drawn = torch.empty(rows, dtype=torch.int64), torch.empty(groups, samples, dtype=torch.int64)
         log_q = torch.empty(groups, samples, dtype=torch.float64)
+        members = ts.functional.linear_cross_entropy_state(weight)[2][0]
+        blocks, corrections = torch.empty(rows * slots, dtype=torch.int32), torch.empty(2 * rows * slots)
+    # The router needs values, so this is the loss on a given draw.
+    routed = input, weight, None, False, target[:, None], -100, dtype, None, 0, [1], None, None, 1, False
     losses = {
+        "`LinearCrossEntropyLoss`": lambda: torch.ops.sampled._routed_loss(
+            *routed, members, blocks, corrections, torch.tensor(slots), False
+        )[0],
         "sampled softmax": lambda: ts.functional.sampled_softmax_loss(
             input, weight, None, target, drawn, log_q, remove_hits=True
         ),
@@ -95,7 +102,7 @@ def count_all(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
-    sizes = {"rows": 16_384, "features": 4096, "classes": 128_256, "samples": 16_032, "groups": 16}
+    sizes = {"rows": 16_384, "features": 4096, "classes": 128_256, "samples": 16_032, "groups": 16, "slots": 17}
     for name, size in sizes.items():
         parser.add_argument(f"--{name}", type=int, default=size, help="how many")
     parser.add_argument(

@@ -255,7 +255,7 @@ struct SampledSoftmaxLossOptions : detail::LayerOptions<SampledSoftmaxLossOption
   TORCH_ARG(bool, correct_target) = true;
 };
 
-/// A softmax over the target and the samples. Start with this one.
+/// A softmax over the target and the samples, for huge tables with sparse gradients.
 class SAMPLED_API SampledSoftmaxLossImpl : public detail::CloneableLayer<SampledSoftmaxLossImpl> {
  public:
   explicit SampledSoftmaxLossImpl(const SampledSoftmaxLossOptions& options);

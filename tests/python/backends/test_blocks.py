@@ -23,8 +23,9 @@ def calls_of(compute):
 def test_a_large_step_takes_few_calls_three_products_and_little_memory():
     count_all = runpy.run_path(ROOT / "benchmarks/compare/counts.py")["count_all"]
     rows, features, classes = 16_384, 4096, 128_256
-    sampled, exact, plain = count_all(rows, features, classes, classes // 8, 16, torch.bfloat16).values()
+    routed, sampled, exact, plain = count_all(rows, features, classes, classes // 8, 16, 17, torch.bfloat16).values()
     assert plain[1] == 3 * rows * features * classes and plain[3] > 2 * rows * classes * 4
+    assert routed[1] < plain[1] / 13 and routed[3] <= 2**30
     for (calls, multiply_adds, _, peak), most, share in [(sampled, 400, 8), (exact, 600, 1)]:
         assert calls <= most and peak <= 2**30
         assert multiply_adds == pytest.approx(plain[1] / share, rel=1e-3)

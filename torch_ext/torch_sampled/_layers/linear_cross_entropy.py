@@ -104,6 +104,7 @@ class LinearCrossEntropyLoss(nn.Module):
         # Not buffers: a cast would spoil them, and DistributedDataParallel would give every rank the first one's.
         self._state: list[Tensor] = []
         self._state_fits: tuple[int, int, torch.device] | None = None
+        _fit_state(self, num_classes, in_features, self.linear.weight.device)  # Export would warn of it later.
 
     @classmethod
     def from_linear(cls, linear: nn.Linear, **options: Any) -> Self:
@@ -126,6 +127,7 @@ class LinearCrossEntropyLoss(nn.Module):
         del loss.linear
         loss.__dict__["linear"] = linear
         follow_adapters(loss)
+        _fit_state(loss, classes, features, linear.weight.device)
         return loss
 
     @property
@@ -175,12 +177,17 @@ class LinearCrossEntropyLoss(nn.Module):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *others: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *others)
         self._state, self._state_fits = list(local_metadata.get("routing", ())), None
+        weight = self.linear.weight
+        if not weight.is_meta:  # Otherwise its device is not known yet.
+            _fit_state(self, weight.size(0), weight.size(1), weight.device)
 
     def __getstate__(self) -> dict[str, Any]:
-        # A copy takes tensors of its own at its first call, so it never writes to those that it came with.
-        return super().__getstate__() | {"_state_fits": None}
+        # Another process would otherwise share the tensors.
+        return super().__getstate__() | {"_state": [tensor.clone() for tensor in self._state]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        if self._state and not self._state[0].is_cpu:  # map_location has moved the part that stays on the host.
+            self._state_fits = None
         if "linear" in state:
             follow_adapters(self)

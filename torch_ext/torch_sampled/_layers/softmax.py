@@ -58,7 +58,7 @@ class SoftmaxLoss(SampledLoss):
 
 
 class SampledSoftmaxLoss(SoftmaxLoss):
-    """A softmax over the target and the samples. Start with this one.
+    """A softmax over the target and the samples, for huge tables with sparse gradients.
 
     :class:`SampledLoss` has the methods and the shared arguments. :mod:`torch_sampled.functional` describes
     ``softcap``, ``label_smoothing``, ``z_loss`` and ``class_weight``, which hold in ``eval()`` too.
