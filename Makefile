@@ -14,6 +14,8 @@ export CCACHE_BASEDIR ?= $(CURDIR)
 LOWER_CAPABILITIES = $$($(BIN)/python -c 'import torch; \
   print({"AVX512": "avx2 default", "AVX2": "default"}.get(torch.backends.cpu.get_cpu_capability(), ""))')
 OP_TESTS = $(wildcard tests/python/*/test_op_*.py)
+# Without those that take long, or need more than the package.
+LAYER_TESTS = $(filter-out %_compile.py %_other_packages.py %_pairs.py %_twins.py,$(wildcard tests/python/layers/test_*.py))
 CXX_SOURCES = $$(find benchmarks csrc examples tests -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 
 # The CUDA kernels take a while to compile, so build/ has them only where there is a GPU to run them.
@@ -122,8 +124,7 @@ test-kernels: package
 	cmake --build build -j $(JOBS) --target cuda_on_host
 	$(BIN)/python -m pytest --portable $(filter-out %_sgd.py,$(OP_TESTS)) tests/python/functional/test_errors.py
 	$(BIN)/python -m pytest --cuda-on-host $(filter-out %_sgd.py,$(OP_TESTS)) tests/python/backends/test_cuda_on_host.py
-	TORCH_SAMPLED_EMULATE_BFLOAT16=1 $(BIN)/python -m pytest -m 'not slow' $(OP_TESTS) \
-	  $(filter-out %_compile.py %_other_packages.py,$(wildcard tests/python/layers/test_*.py)) \
+	TORCH_SAMPLED_EMULATE_BFLOAT16=1 $(BIN)/python -m pytest -m 'not slow' $(OP_TESTS) $(LAYER_TESTS) \
 	  tests/python/backends/test_bfloat16_products.py
 
 # $(call test_build,NAME,OPTIONS) builds the library in build/NAME, where a warning is an error, and runs the C++ tests.
