@@ -68,6 +68,7 @@ wheel: | .venv/installed
 bench: all
 	build/benchmarks/sampled_benchmark --benchmark_min_time=0.3
 	$(BIN)/python benchmarks/compare/run.py build/benchmarks/sampled_benchmark $(if $(TENSORFLOW),--tensorflow $(TENSORFLOW))
+	$(BIN)/python benchmarks/compare/linear_cross_entropy.py
 	$(BIN)/python benchmarks/compare/heads.py
 	$(BIN)/python benchmarks/compare/layers.py
 	$(BIN)/python benchmarks/compare/precisions.py

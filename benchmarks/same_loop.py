@@ -180,7 +180,7 @@ def train(task: Task, seed: int, exact: bool) -> float:
     shares = []
     for _ in range(task.steps):
         x, y = task(examples[torch.randint(len(examples), (task.batch,), generator=batches)])
-        loss = ts.functional.full_cross_entropy(x, linear.weight, linear.bias, y) if exact else criterion(x, y)
+        loss = criterion(x, y) if criterion else ts.functional.full_cross_entropy(x, linear.weight, linear.bias, y)
         loss.backward()
         nn.utils.clip_grad_norm_(task.parameters(), task.clip)
         optimizer.step()

@@ -9,6 +9,7 @@ import statistics
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -29,7 +30,7 @@ def distilgpt2() -> Case:
 
     name, text = "distilbert/distilgpt2", (Path(__file__).parents[2] / "examples/data/austen.txt").read_text()
     pieces = torch.tensor(AutoTokenizer.from_pretrained(name)(text, verbose=False)["input_ids"]).unfold(0, 129, 129)
-    model = AutoModelForCausalLM.from_pretrained(name)
+    model: Any = AutoModelForCausalLM.from_pretrained(name)
     batches = pieces[torch.randperm(len(pieces))[:128]].split(32)
     return model.lm_head, [
         (model.transformer(each[:, :-1])[0].flatten(0, 1), each[:, 1:].flatten()) for each in batches

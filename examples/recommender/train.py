@@ -89,7 +89,8 @@ def train(
             if setting == "full":
                 loss = pytorch_loss(head, cut, targets, seen)
             elif setting == "in-batch-uncorrected":  # The common mistake: the batch's items, with no log Q.
-                loss = head(cut, targets, ts.Candidates(targets.unique(), None, None), exclude=seen)
+                drawn = ts.Candidates(targets.unique(), None, None)  # type: ignore[arg-type]
+                loss = head(cut, targets, drawn, exclude=seen)
             else:
                 loss = head(cut, targets, exclude=seen)
             loss.backward()

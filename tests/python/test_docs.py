@@ -50,7 +50,9 @@ def test_the_tutorials_cpp_trains_against_the_python_package(tmp_path):
     assert before > 9 and after < 1
 
 
-@pytest.mark.parametrize("page", ["layers.md", "linear-cross-entropy.md", "losses.md", "migrating.md", "recommenders.md", "samplers.md"])
+@pytest.mark.parametrize(
+    "page", ["layers.md", "linear-cross-entropy.md", "losses.md", "migrating.md", "recommenders.md", "samplers.md"]
+)
 def test_a_pages_python_runs(page):
     names = {}
     for snippet in snippets(f"docs/{page}", "python"):
