@@ -1,7 +1,6 @@
 """torch_sampled.hf on tiny random models, against the models' own losses."""
 
 import copy
-import pickle
 import re
 import runpy
 import sys
@@ -86,16 +85,18 @@ def test_the_exact_loss_and_its_gradients_are_the_models_own(name):
     assert_same_objective(make_model(name), make_batch(), exact=True)
 
 
-@pytest.mark.parametrize("name", ["gemma2", "bert"])
+@pytest.mark.parametrize("name", ["gemma2", "cohere", "bert"])
 def test_the_sampled_loss_is_close_to_the_models_own(name):
-    model, batch = (
-        make_model(name, initializer_range=0.1, hidden_dropout_prob=0, attention_probs_dropout_prob=0),
-        make_batch(8, 40),
-    )
+    plain = {"hidden_dropout_prob": 0, "attention_probs_dropout_prob": 0}
+    model, batch = make_model(name, vocab_size=2000, initializer_range=0.1, **plain), make_batch(8, 40)
+    # The draw is made for labels that follow the model, and for 16 blocks or more.
+    drawn = torch.distributions.Categorical(logits=model(batch["input_ids"]).logits).sample()
+    batch["labels"] = (drawn.roll(1, 1) if name in CAUSAL else drawn).where(batch["labels"] >= 0, -100)
     loss, gradients = loss_and_gradients(model, batch)
-    hf.patch(model, torch.ones(V), num_samples=100)
+    hf.patch(model, num_samples=950)
     steps = [loss_and_gradients(model, batch, seed) for seed in range(30)]
-    assert all(1e-6 < abs(ours - loss) < 0.02 * loss for ours, _ in steps)
+    errors = torch.stack([ours - loss for ours, _ in steps]).abs()
+    assert errors.median() > 1e-6 and errors.max() < 0.02 * loss
     *ours, theirs = (torch.cat([part.flatten() for part in parts]) for _, parts in [*steps, (loss, gradients)])
     assert (torch.stack(ours).mean(0) - theirs).norm() < 0.06 * theirs.norm()
 
@@ -142,7 +143,7 @@ class Shapes(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize("options", [{}, {"exact": True}])
+@pytest.mark.parametrize("options", [{"num_samples": 900}, {"exact": True}])
 def test_no_tensor_has_the_size_of_the_logits(options):
     model, batch = make_model("gemma2", vocab_size=9000), make_batch(8, 32)
     for patched in (False, True):
@@ -172,45 +173,7 @@ def test_everything_but_training_is_unchanged(tmp_path):
     assert model.train()(**batch).logits is not None
 
 
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
-def test_a_copy_trains_its_own_weights(clone):
-    model = hf.patch(make_model("llama"), num_samples=20)
-    other = clone(model)
-    other(**make_batch()).loss.backward()
-    assert model.lm_head.weight.grad is None
-    assert other.lm_head.weight.grad.any()
-
-
-@pytest.mark.parametrize("which", range(3), ids=["learned counts", "given counts", "exact"])
-@pytest.mark.parametrize("release", ["0.2", "0.3"])
-def test_a_model_that_a_release_patched_and_pickled_still_trains(release, which):
-    model, tokens = (
-        torch.load(ROOT / f"tests/data/patched_model_{release}.pt", weights_only=False)[which],
-        torch.arange(40) % 7,
-    )
-    optimizer, before = torch.optim.SGD(model.parameters(), 0.5), model.eval()(tokens, tokens)[0]
-    for _ in range(20):
-        loss, logits = model.train()(tokens, tokens)
-        assert logits is None
-        optimizer.zero_grad()
-        loss.backward()
-        optimizer.step()
-    assert hf.unpatch(model)(tokens, tokens)[0] < before / 2
-    assert model(tokens, tokens)[1].shape == (40, 60)
-
-
-@pytest.mark.parametrize("name", ["gemma2", "cohere", "phi"])
-def test_the_proposal_is_the_models_prediction_and_follows_a_table_that_grows(name):
-    model, tokens = hf.patch(make_model(name), num_samples=3), torch.randint(V, (3, 9))
-    model(tokens, labels=tokens)
-    expected = model(tokens).logits[:, :-1].softmax(2).sum((0, 1)).double()
-    torch.testing.assert_close(model.forward.loss.state_dict()["predicted"], expected, rtol=1e-4, atol=1e-6)
-    model.resize_token_embeddings(V + 2, mean_resizing=False)
-    model(tokens, labels=tokens)
-    assert model.forward.loss.state_dict()["predicted"][V:].gt(0).tolist() == [True, True]
-
-
-def test_a_step_that_overflows_leaves_the_proposal_usable():
+def test_a_step_that_overflows_leaves_the_draw_usable():
     model, batch = hf.patch(make_model("llama"), num_samples=20), make_batch()
     embeddings = model.get_input_embeddings()(batch["input_ids"])
     assert model(inputs_embeds=embeddings * torch.nan, labels=batch["labels"]).loss.isnan()
@@ -219,9 +182,12 @@ def test_a_step_that_overflows_leaves_the_proposal_usable():
 
 @pytest.mark.slow
 def test_it_compiles():
-    model, batch = hf.patch(make_model("gemma2"), exact=True), make_batch()
-    expected = loss_and_gradients(model, batch)
-    torch.testing.assert_close(loss_and_gradients(torch.compile(model, backend="aot_eager"), batch), expected)
+    model, batch = hf.patch(make_model("gemma2"), num_samples=100), make_batch()
+    plain, compiled = copy.deepcopy(model), torch.compile(model, backend="aot_eager")
+    with warns_once(None):
+        for seed in range(2):
+            torch.testing.assert_close(*(loss_and_gradients(each, batch, seed) for each in (compiled, plain)))
+    torch.testing.assert_close(*(each.eval()(**batch).logits for each in (compiled, plain)))
 
 
 @pytest.mark.slow
@@ -314,8 +280,8 @@ def test_a_head_that_bypasses_its_linear_is_refused():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"counts": torch.ones(V + 1)}, "length of counts"),
-        ({"counts": -torch.ones(V)}, "each of the counts must be finite and at least 0, but it is -1"),
+        ({"counts": 1024}, "num_samples must be given by name"),
+        ({"num_samples": 1e3}, "num_samples must be None or an integer"),
         ({"num_samples": 0}, "num_samples"),
         ({"num_samples": 5, "exact": True}, "None with exact=True"),
         ({"label_smoothing": 2.0}, "label_smoothing"),
@@ -335,11 +301,11 @@ def test_bad_options(options, message):
 @pytest.mark.slow
 def test_trainer_ends_where_it_does_without_the_patch(options, tmp_path):
     data = [{key: value[0] for key, value in make_batch(1, 24).items()} | {"unused": 1} for _ in range(32)]
-    first, results = make_model("llama", initializer_range=0.02), []
+    first, results = make_model("llama", vocab_size=2000, initializer_range=0.02), []
     if options.pop("lora", False):
         first = peft.get_peft_model(first, peft.LoraConfig(target_modules="all-linear", task_type="CAUSAL_LM"))
     before = first(**make_batch(8, 24)).loss.item()
-    for model in (copy.deepcopy(first), hf.patch(copy.deepcopy(first), num_samples=100)):
+    for model in (copy.deepcopy(first), hf.patch(copy.deepcopy(first), num_samples=950)):
         arguments = transformers.TrainingArguments(
             tmp_path, use_cpu=True, max_steps=20, learning_rate=2e-2, disable_tqdm=True, report_to=[], **options
         )

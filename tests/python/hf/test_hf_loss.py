@@ -1,94 +1,115 @@
-"""The loss that takes the place of a model's cross-entropy, without a model."""
+"""The loss of a patched model, against the op that it uses and against the formula."""
+
+import copy
 
 import pytest
 import torch
 import torch.nn.functional as F
+from bare_model import BareModel
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
 
-from torch_sampled.hf._logits import Logits
-from torch_sampled.hf._loss import HeadLoss, _default_samples
+import torch_sampled as ts
+from torch_sampled import hf
 
 V = 3000
 
 
-def make_problem():
-    hidden, weight = torch.randn(200, 8, requires_grad=True), torch.randn(V, 8, requires_grad=True)
-    return hidden, weight, (torch.rand(200) ** 4 * V).long().masked_fill(torch.rand(200) < 0.2, -100)
+def make_tokens(rows=200):
+    tokens = (torch.rand(rows) ** 4 * V).long()
+    return tokens, tokens.roll(1).masked_fill(torch.rand(rows) < 0.2, -100)
 
 
-def step(loss, hidden, weight, labels, **options):
-    torch.manual_seed(1)
-    return F.cross_entropy(Logits(loss, hidden, weight, None), labels, **options)
-
-
-class Reads(TorchDispatchMode):
-    """Lists the ops for whose values or shapes the host would wait, and those that it would run itself."""
-
-    def __init__(self):
-        super().__init__()
-        self.names = []
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name, kwargs = function.overloadpacket.__name__, kwargs or {}
-        waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(function.tags)
-        if name in ("index", "index_put", "index_put_"):
-            waits = any(index is not None and index.dtype == torch.bool for index in args[1])
-        if waits or "alias_table" in name:
-            self.names.append(name)
-        return function(*args, **kwargs)
-
-
-@pytest.mark.parametrize("reduction", ["mean", "sum", "none"])
-@pytest.mark.parametrize("options", [{}, {"counts": torch.ones(V)}, {"exact": True}])
-def test_a_step_reads_one_value_back(options, reduction):
-    loss, problem = HeadLoss(**options), make_problem()
-    for _ in range(2):
-        with Reads() as reads:
-            step(loss, *problem, reduction=reduction).sum().backward()
-        assert reads.names == ["nonzero"]
-
-
-def test_the_state_holds_all_that_was_learned():
-    first, resumed, fresh = (HeadLoss(num_samples=50) for _ in range(3))
-    step(first, *make_problem()).backward()
-    state, problem = first.state_dict(), make_problem()
-    expected = step(first, *problem)
-    resumed.load_state_dict(state)
-    assert step(resumed, *problem) == expected != step(fresh, *problem)
-
-
-def test_evaluation_is_the_models_own_loss_without_gradients():
-    hidden, weight, labels = make_problem()
-    loss = step(HeadLoss(num_samples=50, options={"z_loss": 1.0}).evaluate, hidden, weight, labels)
-    assert not loss.requires_grad
-    torch.testing.assert_close(loss, F.cross_entropy(hidden @ weight.T, labels))
-
-
-def test_a_model_that_is_right_is_not_made_surer_of_itself(monkeypatch):
-    hidden, weight = torch.randn(4096, 8), torch.randn(V, 8)
-
-    def slope():
-        """The mean gradient by a factor on all scores, in standard errors."""
-        scales = torch.ones(len(hidden), 1, requires_grad=True)
-        labels = (hidden @ weight.T).softmax(1).multinomial(1)[:, 0]
-        step(HeadLoss(num_samples=40), hidden * scales, weight, labels).backward()
-        return scales.grad.mean() / scales.grad.std() * len(hidden) ** 0.5
-
-    assert abs(slope()) < 4
-    draw = HeadLoss._draw
-    monkeypatch.setattr(HeadLoss, "_draw", lambda *args: (*draw(*args)[:2], torch.zeros(len(hidden))))
-    assert slope() < -8  # Without the target's correction.
+def step(function, batch, model, seed=0):
+    torch.manual_seed(seed)
+    model.zero_grad()
+    output = function(*batch)
+    (loss := output[0] if isinstance(output, tuple) else output).backward()
+    return loss.detach(), [parameter.grad for parameter in model.parameters()]
 
 
 @pytest.mark.parametrize(
-    ("classes", "rows", "trained", "expected"),
+    ("classes", "rows", "options"),
     [
-        (64_000, 512, False, 2000),
-        (64_000, 256, True, 8000),
-        (64_000, 640, True, 6400),
-        (64_000, 4096, True, 4000),
-        (V, 4096, True, 1536),
+        (30_000, 1000, {}),
+        (V, 200, {"num_samples": 200}),
+        (V, 200, {"num_samples": 200, "label_smoothing": 0.1, "z_loss": 0.01, "class_weight": torch.arange(V) / V}),
     ],
 )
-def test_the_default_has_more_samples_where_the_table_is_trained(classes, rows, trained, expected):
-    assert _default_samples(torch.zeros(classes, 1, requires_grad=trained), rows) == expected
+def test_each_step_is_that_of_linear_cross_entropy(classes, rows, options):
+    model = hf.patch(BareModel(classes), **options)
+    table, state = (model.head.weight, model.head.bias), ts.functional.linear_cross_entropy_state(model.head.weight)
+
+    def by_op(tokens, labels, state=state):
+        return ts.functional.linear_cross_entropy(model.trunk(tokens), *table, labels, state, **options)
+
+    for seed in range(4):
+        batch = make_tokens(rows)
+        expected = step(by_op, batch, model, seed)
+        torch.testing.assert_close(step(model, batch, model, seed), expected, rtol=0, atol=0)
+        assert expected[0] != by_op(*batch, state=[])
+
+
+def test_the_options_with_every_class_scored():
+    model, weights, (tokens, labels) = BareModel(V), torch.rand(V), make_tokens()
+    logits = model(tokens)[1]
+    smoothed = F.cross_entropy(logits, labels, weights, label_smoothing=0.1)
+    patched = hf.patch(model, exact=True, class_weight=weights, label_smoothing=0.1)
+    torch.testing.assert_close(patched(tokens, labels)[0], smoothed)
+    penalised = F.cross_entropy(logits, labels) + 0.1 * logits[labels >= 0].logsumexp(1).square().mean()
+    torch.testing.assert_close(hf.patch(model, exact=True, z_loss=0.1)(tokens, labels)[0], penalised)
+
+
+def test_exact_scores_every_class_where_the_default_would_not():
+    model, batch = BareModel(30_000), make_tokens(1000)
+    own, exact, default = model(*batch)[0], *(hf.patch(model, exact=each)(*batch)[0] for each in (True, False))
+    assert abs(exact - own) < 1e-5 < abs(default - own)
+
+
+@pytest.mark.parametrize("counts", [torch.ones(V), [0, 3, 5], torch.arange(V).numpy()])
+def test_counts_are_taken_and_change_nothing(counts):
+    model, batch = BareModel(V), make_tokens()
+    given, plain = (step(hf.patch(model, each, num_samples=200), batch, model) for each in (counts, None))
+    torch.testing.assert_close(given, plain)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_forward_pass_that_is_recomputed_draws_and_learns_once(reentrant):
+    model = hf.patch(BareModel(V), num_samples=200)
+    plain, one = copy.deepcopy(model), torch.ones((), requires_grad=True)
+
+    def recomputed(*batch):
+        return checkpoint(lambda one: one * model(*batch)[0], one, use_reentrant=reentrant)
+
+    for seed in range(4):
+        batch = make_tokens()
+        expected = step(plain, batch, plain, seed)
+        torch.testing.assert_close(step(recomputed, batch, model, seed), expected, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("options", [{"num_samples": 200}, {"exact": True}])
+@pytest.mark.parametrize("label", [V, V + 17, -1])
+def test_a_label_out_of_range_is_named(label, options):
+    model, (tokens, labels) = hf.patch(BareModel(V), **options), make_tokens()
+    with pytest.raises(IndexError, match=rf"target.* {label}\b") as error:
+        model(tokens, labels.index_fill(0, torch.tensor(7), label))
+    assert "Sampler" not in str(error.value)
+    assert model(tokens, labels)[0].isfinite()
+
+
+class Calls(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.calls.append((function, args))
+        return function(*args, **kwargs or {})
+
+
+def test_ignored_rows_are_not_counted_on_the_host():
+    model, batch = hf.patch(BareModel(V), exact=True), make_tokens()
+    with Calls() as seen:
+        model(*batch)[0].backward()
+    waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+    assert seen.calls and not [function for function, _ in seen.calls if waits & set(function.tags)]

@@ -13,6 +13,7 @@ import trl
 from processes import run
 from test_hf import Shapes, V, make_batch, make_model, make_t5, warns_once
 from test_hf_heads import ADAPTERS, adapted, in_four_bits
+from test_hf_loss import Calls
 from tokenizers import Tokenizer, models, pre_tokenizers
 
 from torch_sampled import hf
@@ -29,7 +30,7 @@ def make_trainer(folder, model="llama", kind=transformers.Trainer, given=None, *
     torch.manual_seed(0)
     data = [{key: value[0] for key, value in make_batch(1, 24).items()} for _ in range(16)]
     if model == "t5":
-        model, kind = make_t5(decoder_start_token_id=0), transformers.Seq2SeqTrainer
+        model, kind = make_t5(decoder_start_token_id=0, dropout_rate=0.0), transformers.Seq2SeqTrainer
         data = [row | {"decoder_input_ids": row["input_ids"].roll(1)} for row in data]
     elif isinstance(model, str):
         model = make_model(model)
@@ -62,10 +63,14 @@ def make_sft(folder, model="llama", columns=("text",), adapter=None, kind=trl.SF
     return kind((before or (lambda it: it))(model), arguments, None, data, data, make_tokenizer(), peft_config=adapter)
 
 
+def weights_of(trainer):
+    return torch.cat([parameter.detach().flatten() for parameter in trainer.model.parameters()])
+
+
 def trained(trainer, **options):
     torch.manual_seed(0)
     trainer.train(**options)
-    return torch.cat([parameter.detach().flatten() for parameter in trainer.model.parameters()])
+    return weights_of(trainer)
 
 
 def logged(trainer, name):
@@ -75,6 +80,7 @@ def logged(trainer, name):
 def assert_same_run(make):
     """With every class scored the run is the trainer's own, and with samples it is another one near it."""
     plain, exact, sampled = make(), hf.patch(make(), exact=True), hf.patch(make(), num_samples=100)
+    start = weights_of(plain)
     with warns_once(None):
         weights = [trained(trainer) for trainer in (plain, exact, sampled)]
     torch.testing.assert_close(weights[1], weights[0], rtol=1e-3, atol=2e-5)
@@ -82,7 +88,7 @@ def assert_same_run(make):
         name for entry in exact.state.log_history[:-1] for name in entry if not name.endswith(("second", "runtime"))
     }:
         assert logged(exact, name) == pytest.approx(logged(plain, name), rel=1e-3), name
-    assert (weights[2] - weights[0]).norm() > 10 * (weights[1] - weights[0]).norm()
+    assert 10 * (weights[1] - weights[0]).norm() < (weights[2] - weights[0]).norm() < 0.4 * (weights[0] - start).norm()
     assert logged(sampled, "loss") == pytest.approx(logged(plain, "loss"), rel=0.15)
 
 
@@ -241,7 +247,55 @@ def test_a_resumed_run_equals_an_unbroken_one(make, tmp_path):
     with pytest.raises(ValueError, match=r"torch_sampled_0\.pt cannot be read"):
         train(resume_from_checkpoint=str(checkpoint))
     (checkpoint / "torch_sampled_0.pt").unlink()
-    assert not torch.equal(train(resume_from_checkpoint=str(checkpoint)), unbroken)
+    anew = train(resume_from_checkpoint=str(checkpoint))
+    assert not torch.equal(anew, unbroken)
+    torch.save({"predicted": torch.ones(V).double()}, checkpoint / "torch_sampled_0.pt")  # As 0.3 wrote it.
+    assert torch.equal(train(resume_from_checkpoint=str(checkpoint)), anew)
+
+
+def test_the_state_is_in_every_kind_of_checkpoint(tmp_path):
+    def make(**options):
+        given = {"model_init": lambda: make_model("llama")}
+        return hf.patch(make_trainer(tmp_path, None, given=given, max_steps=6, **options), num_samples=16)
+
+    trainer = make(save_strategy="steps", save_steps=3)
+    trainer._get_output_dir = lambda trial: tmp_path / "run-0"  # As in a trial of hyperparameter_search.
+    unbroken = trained(trainer)
+    assert torch.equal(trained(make(), resume_from_checkpoint=str(tmp_path / "run-0/checkpoint-3")), unbroken)
+    trainer._tune_save_checkpoint(tmp_path / "ray")
+    trainer._save_checkpoint(trainer.model, None)  # As on SIGTERM, when no callback runs.
+    trainer.save_model(tmp_path / "final")
+    trained(make(save_strategy="steps", save_only_model=True))
+    folders = {file.parent.relative_to(tmp_path).as_posix() for file in tmp_path.rglob("torch_sampled*")}
+    assert folders == {"run-0/checkpoint-3", "run-0/checkpoint-6", "ray/checkpoint-6"}
+
+
+@pytest.mark.parametrize("evaluated", [False, True])
+@pytest.mark.parametrize(("make", "smoothing"), [(make_trainer, 0), (make_trainer, 0.1), (make_sft, 0)])
+def test_the_loss_runs_under_the_trainers_autocast(make, smoothing, evaluated, tmp_path):
+    trainer = make(tmp_path, bf16=True, label_smoothing_factor=smoothing, max_steps=1)
+    if evaluated:
+        trainer.evaluate()  # accelerate binds the forward method here.
+    with Calls() as seen:
+        hf.patch(trainer, num_samples=100).train()
+    (arguments,) = (args for function, args in seen.calls if function is torch.ops.sampled._routed_loss.default)
+    assert torch.bfloat16 in [each for each in arguments if isinstance(each, torch.dtype)]
+
+
+@pytest.mark.parametrize("smoothing", [0, 0.1])
+def test_each_call_within_a_step_follows_train_and_eval(smoothing, tmp_path):
+    class Comparing(transformers.Trainer):
+        def compute_loss(self, model, inputs, **options):
+            with torch.no_grad():
+                seen.append(model.eval()(**inputs).logits is None)
+                seen.append(model(inputs["input_ids"]).logits is None)
+            seen.append(model.train()(**inputs).logits is None)
+            return super().compute_loss(model, inputs, **options)
+
+    seen = []
+    with warns_once(None):
+        hf.patch(make_trainer(tmp_path, kind=Comparing, label_smoothing_factor=smoothing), num_samples=16).train()
+    assert seen == [False, False, True] * 2
 
 
 def trains_and_resumes(rank, folder):
@@ -276,6 +330,7 @@ def test_unpatch_leaves_no_trace(make, tmp_path):
     trainer, plain = make(tmp_path), make(tmp_path)
     assert hf.unpatch(hf.patch(hf.patch(trainer), num_samples=16)) is trainer
     assert vars(trainer).keys() == vars(plain).keys() and vars(trainer.model).keys() == vars(plain.model).keys()
+    assert type(trainer.model) is type(plain.model)
     assert len(trainer.callback_handler.callbacks) == len(plain.callback_handler.callbacks)
     with warns_once(None):
         assert torch.equal(trained(trainer), trained(plain))

@@ -7,7 +7,11 @@ hold them, so they are never renamed, and their schemas only gain arguments with
 import importlib
 import pkgutil
 
-OLD_NAMES = {"torch_sampled._samplers.base:_rank_after_loading": "torch_sampled._samplers.ranking:rank_after_loading"}
+OLD_NAMES = {
+    "torch_sampled._samplers.base:_rank_after_loading": "torch_sampled._samplers.ranking:rank_after_loading",
+    "torch_sampled.hf._patch:_Forward": "torch_sampled.hf._old_pickles:Forward",
+    "torch_sampled.hf._patch:_refuse_replicas": "torch_sampled.hf._forward:_refuse_replicas",
+}
 
 
 def restore_old_names() -> None:

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import functools
 import operator
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,6 +22,8 @@ from torch.overrides import TorchFunctionMode
 from torch_sampled._compat.compiler import never_compiled
 from torch_sampled._compat.fsdp import MANAGED
 from torch_sampled.hf._logits import Logits, UnsupportedError
+
+_detours = threading.Lock()
 
 
 def _operator(function: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -83,12 +86,18 @@ def _follow(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     return _Waiting(result, lambda: _resolved(compute())) if isinstance(result, Logits) else result
 
 
+def _autocast_type(device: torch.device) -> torch.dtype | None:
+    enabled = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.get_autocast_dtype(device.type) if enabled else None
+
+
 class _Products(TorchFunctionMode):
-    """Makes the products with a matrix wait."""
+    """Makes the products with a matrix wait, in one call of a model, and notes what became of them."""
 
     def __init__(self, loss: Callable[..., Tensor], freed: bool) -> None:
         super().__init__()
-        self.loss, self.freed, self.differentiable = loss, freed, torch.is_grad_enabled()
+        self.loss, self.freed = loss, freed
+        self.differentiable = self.ran = self.stood_in = self.gave_loss = False
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -102,8 +111,15 @@ class _Products(TorchFunctionMode):
     def linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> _Waiting:
         if self.freed:  # The input too, since fully_shard has made it a view, and warns of a view among the results.
             input, weight, bias = input.clone(), weight.clone(), None if bias is None else bias.clone()
-        logits = Logits(self.loss, input.to(weight.device), weight, bias)
+        loss = functools.partial(self.cross_entropy, _autocast_type(weight.device))
+        logits = Logits(loss, input.to(weight.device), weight, bias)
         return _Waiting(logits, lambda: torch.ops.aten.linear(input, weight, bias))
+
+    def cross_entropy(self, dtype: torch.dtype | None, logits: Logits, *args: Any, **kwargs: Any) -> Tensor:
+        """The product has the precision that it had in the output layer, wherever the loss is found."""
+        self.gave_loss, same = True, _autocast_type(logits.device) == dtype
+        with nullcontext() if same else torch.autocast(logits.device.type, dtype, enabled=dtype is not None):
+            return self.loss(logits, *args, **kwargs)
 
 
 def output_layer(model: nn.Module) -> Any:
@@ -134,26 +150,45 @@ def _is_resharded_early(model: nn.Module, head: nn.Module) -> bool:
     return bool(parts) and any(not parts.isdisjoint(unit.modules()) for unit in units)
 
 
-@contextmanager
-def standing_in(model: nn.Module, loss: Callable[..., Tensor]) -> Iterator[list[bool]]:
-    """Gives a list that tells, for each call of the output layer, whether it returned a stand-in."""
-    head, calls = output_layer(model), []
-    original, earlier = head.forward, vars(head).get("forward")
+class _Detour:
+    """The forward method of an output layer while some threads want stand-ins. Other threads and copies get its own.
+
+    It comes and goes, because tools replace an output layer, and know a Linear by its exact class.
+    """
+
+    def __init__(self, head: nn.Module) -> None:
+        self.own, self.earlier = head.forward, vars(head).get("forward")
+        self.threads: dict[int, _Products | None] = {}
+
+    def __reduce__(self) -> Any:
+        return functools.partial, (self.own,)
 
     @never_compiled
-    def forward(*args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
         result = None
-        with suppress(UnsupportedError, TypeError), _Products(loss, _is_resharded_early(model, head)):
-            result = original(*args, **kwargs)
-            result = result.current() if isinstance(result, _Waiting) else _resolved(result)
-        calls.append(isinstance(result, Logits))
-        return original(*args, **kwargs) if result is None else result
+        if call := self.threads.get(threading.get_ident()):
+            call.differentiable = torch.is_grad_enabled()
+            with suppress(UnsupportedError, TypeError), call:
+                result = self.own(*args, **kwargs)
+                result = result.current() if isinstance(result, _Waiting) else _resolved(result)
+            call.ran, call.stood_in = True, call.stood_in or isinstance(result, Logits)
+        return self.own(*args, **kwargs) if result is None else result
 
-    head.forward = forward
+
+@contextmanager
+def standing_in(model: nn.Module, loss: Callable[..., Tensor]) -> Iterator[_Products]:
+    head, thread = output_layer(model), threading.get_ident()
+    call = _Products(loss, _is_resharded_early(model, head))
+    with _detours:
+        detour = head.forward = head.forward if isinstance(head.forward, _Detour) else _Detour(head)
+        outer, detour.threads[thread] = detour.threads.get(thread), call  # Two patched models may share the layer.
     try:
-        yield calls
+        yield call
     finally:
-        restore(head, "forward", earlier)
+        with _detours:
+            detour.threads[thread] = outer
+            if not any(detour.threads.values()):
+                restore(head, "forward", detour.earlier)
 
 
 def restore(owner: object, name: str, earlier: Any) -> None:

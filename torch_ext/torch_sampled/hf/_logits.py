@@ -181,4 +181,4 @@ class Logits:
             _refuse("a cross_entropy that is not of rows and their classes")
         # cap * tanh(s) is the soft cap of cap * s.
         scores = self if self.cap is None else replace(self, cap=None).mul(self.cap)
-        return self.loss(scores, target, weight, softcap=self.cap, **options)
+        return self.loss(scores, target, class_weight=weight, softcap=self.cap, **options)

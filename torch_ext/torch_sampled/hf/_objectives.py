@@ -3,9 +3,6 @@
 They run inside the model's forward method, since DDP and FSDP must find the loss among its outputs.
 """
 
-from __future__ import annotations
-
-import math
 import sys
 from typing import Any
 
@@ -13,8 +10,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
-
-from torch_sampled.hf._patch import _Forward
 
 _IGNORED = -100
 
@@ -51,15 +46,13 @@ def _cross_entropy(logits: Any, labels: Tensor, **options: Any) -> Tensor:
 class Smoothed:
     """Takes the place of a trainer's ``label_smoother`` for one batch."""
 
-    def __init__(self, trainer: Any, forward: _Forward, labels: Tensor) -> None:
-        self.smoother, self.original, self.labels = trainer.label_smoother, forward.original, labels
-        self.shifts = (
-            _is_from_trl(trainer) or type(forward.model).__name__ in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values()
-        )
+    def __init__(self, trainer: Any, model: Any, labels: Tensor) -> None:
+        self.smoother, self.labels = trainer.label_smoother, labels
+        self.shifts = _is_from_trl(trainer) or type(model).__name__ in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values()
         self.targets = labels[..., 1:] if self.shifts else labels
 
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
-        output = self.original(*args, **kwargs)
+    def forward(self, own: Any, /, *args: Any, **kwargs: Any) -> Any:
+        output = own(*args, **kwargs)
         logits = output["logits"][..., :-1, :] if self.shifts else output["logits"]
         output["loss"] = _cross_entropy(logits, self.targets, reduction="sum", label_smoothing=self.smoother.epsilon)
         return output
@@ -77,19 +70,18 @@ class Smoothed:
 class Fused:
     """Takes the place of the head that ``SFTTrainer`` asks for with ``fused_lm_head=True``, for one batch."""
 
-    def __init__(self, trainer: Any, forward: _Forward) -> None:
-        self.trainer, self.original, self.ran = trainer, forward.original, False
+    def __init__(self, trainer: Any) -> None:
+        self.trainer, self.ran = trainer, False
 
     def __call__(
-        self, *args: Any, fused_lm_head: bool, labels: Any = None, shift_labels: Any = None, **kwargs: Any
+        self, own: Any, /, *args: Any, fused_lm_head: bool, labels: Any = None, shift_labels: Any = None, **kwargs: Any
     ) -> Any:
-        output, self.ran = self.original(*args, **kwargs), True
-        logits, labels = (
-            (output.logits[:, :-1], labels[:, 1:]) if shift_labels is None else (output.logits, shift_labels)
-        )
+        output, self.ran = own(*args, **kwargs), True
+        logits = output.logits[:, :-1] if shift_labels is None else output.logits
+        labels = labels[:, 1:] if shift_labels is None else shift_labels
         # Plain likelihood needs only the sum, which takes less memory than a loss for each token.
         loss = _cross_entropy(logits, labels, reduction="sum" if self.trainer.args.loss_type == "nll" else "none")
-        unknown, aux_loss = loss.new_full((), math.nan), getattr(output, "aux_loss", None)
+        unknown, aux_loss = loss.new_full((), torch.nan), getattr(output, "aux_loss", None)
         return _trl("utils", "FusedCausalLMOutput")(
             log_probs=-loss,
             label_mask=labels.to(loss.device) != _IGNORED,
@@ -97,10 +89,3 @@ class Fused:
             is_top1=unknown,
             aux_loss=None if aux_loss is None else torch.as_tensor(aux_loss).to(loss),
         )
-
-    def drop_metrics(self) -> bool:
-        """Takes back what the trainer has noted of the unknown values, and returns whether there was any."""
-        if self.ran:
-            for name in ("entropy", "mean_token_accuracy"):
-                self.trainer._metrics["train"].pop(name, None)
-        return self.ran

@@ -1,7 +1,5 @@
 """Warns when a patched model trains without the sampled loss."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 
@@ -9,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sampled._compat.compiler import never_compiled
+from torch_sampled.hf._forward import this_thread
 
 _BYPASSED = (
     "its trunk was run without its forward method, as by TRL's trainers and by other fused losses. For SFTTrainer, "
@@ -40,13 +39,15 @@ class Watch:
             self.handle.remove()
 
     def __call__(self, trunk: nn.Module, args: Any, output: Any) -> None:
-        self.saw(trunk, output, _BYPASSED)
+        if this_thread.model is None or this_thread.handler is not None:  # Otherwise the model is running for us.
+            self.saw(trunk, output, _BYPASSED)
 
-    def saw(self, module: nn.Module, output: Any, reason: str | None) -> None:
-        """Notes a forward pass, with the reason why it did not use our loss, or None if it did."""
+    def saw(self, module: nn.Module, output: Any, reason: str | None) -> Any:
+        """Notes and returns the output of a pass, with the reason why it did not use our loss, or None if it did."""
         keep_graph_whole = torch.compiler.is_compiling() and (torch.compiler.is_exporting() or not module.training)
         if torch.is_grad_enabled() and not keep_graph_whole and not self.warned:
             self._await_gradient(output, reason)
+        return output
 
     @never_compiled
     def _await_gradient(self, output: Any, reason: str | None) -> None:
