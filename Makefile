@@ -84,6 +84,7 @@ lint: .venv/lint-installed build/build.ninja
 	$(BIN)/ruff format --check
 	$(BIN)/ruff check
 	$(BIN)/mypy
+	$(BIN)/python scripts/imports.py
 	ninja -C build build.ninja
 	$(BIN)/python scripts/includes.py build
 	$(BIN)/python scripts/tidy.py build
