@@ -101,10 +101,8 @@ def test_the_class_passes_for_the_models_own(tmp_path):
 def test_a_copy_goes_on_alike_and_apart(clone):
     model, batch = hf.patch(make_model("llama"), num_samples=100), make_batch()
     loss_and_gradients(model, batch)
-    with torch.inference_mode():
-        in_inference = CLONES[clone](model._torch_sampled.loss)
     other, third = CLONES[clone](model), CLONES[clone](model)
-    third._torch_sampled.loss = in_inference
+    third._torch_sampled.loss = copy.copy(model._torch_sampled.loss)
     with warns_once(None):
         expected, *others = (
             [loss_and_gradients(each, batch, seed) for seed in (2, 3)] for each in (model, other, third)
@@ -208,6 +206,7 @@ def test_two_threads_train_while_a_third_predicts_and_copies(ends_first):
                 event.set()
     torch.testing.assert_close([future.result() for future in futures], expected, rtol=1e-3, atol=1e-5)
     assert torch.equal(meanwhile, logits) and "forward" not in vars(model.lm_head)
+    assert b"torch_sampled" not in pickle.dumps(other.lm_head)
     for each in (model, other):
         torch.testing.assert_close(each(**batches[0]).loss, expected[0][0])
         assert torch.equal(each.eval()(**batches[0]).logits, logits)
