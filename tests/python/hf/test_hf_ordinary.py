@@ -105,7 +105,7 @@ def test_a_copy_goes_on_alike_and_apart(clone):
     third._torch_sampled.loss = copy.copy(model._torch_sampled.loss)
     with warns_once(None):
         expected, *others = (
-            [loss_and_gradients(each, batch, seed) for seed in (2, 3)] for each in (model, other, third)
+            [loss_and_gradients(each, batch, seed) for seed in (2, 3)] for each in (third, other, model)
         )
     torch.testing.assert_close(others, [expected] * 2, rtol=0, atol=0)
     assert hf.unpatch(other)(**batch).logits is not None and model(**batch).logits is None

@@ -1,7 +1,9 @@
 """patch(trainer) with the real trainers of transformers and TRL, against the same runs without it."""
 
+import gc
 import logging
 import os
+import weakref
 
 import datasets
 import peft
@@ -251,6 +253,23 @@ def test_a_resumed_run_equals_an_unbroken_one(make, tmp_path):
     assert not torch.equal(anew, unbroken)
     torch.save({"predicted": torch.ones(V).double()}, checkpoint / "torch_sampled_0.pt")  # As 0.3 wrote it.
     assert torch.equal(train(resume_from_checkpoint=str(checkpoint)), anew)
+
+
+@pytest.mark.parametrize(("make", "smoothing"), [(make_trainer, 0.1), (make_sft, 0)])
+def test_no_step_outlives_itself(make, smoothing, tmp_path):
+    trainer, states = hf.patch(make(tmp_path, label_smoothing_factor=smoothing), num_samples=16), []
+
+    def note(head, args):
+        assert all(state() is None for state in states)
+        states.append(weakref.ref(args[0]))
+
+    trainer.model.lm_head.register_forward_pre_hook(note)
+    gc.disable()
+    try:
+        trainer.train()
+    finally:
+        gc.enable()
+    assert len(states) == 2
 
 
 def test_the_state_is_in_every_kind_of_checkpoint(tmp_path):
