@@ -34,7 +34,7 @@ def why_exact(trainer: Any) -> str | None:
     if trainer.args.loss_type not in ("nll", "dft"):
         return f"its loss_type is {trainer.args.loss_type!r}. Use 'nll' or 'dft', with TRL 1.20 or later"
     if _trl("utils", "FusedCausalLMOutput") is None or not hasattr(trainer, "_metrics"):
-        return "this version of TRL is not known to it. It is tested with TRL 1.20"
+        return "this version of TRL is not known to it. It is tested with TRL 1.21"
     return None
 
 
