@@ -148,9 +148,8 @@ class LossBlocks {
     if (sample_log_q_.defined()) {
       logits.sub_(of_slots(sample_log_q_));
     }
-    const Tensor own_log_q = target_log_q_.defined() ? of_rows(target_log_q_) : zero_;
     if (target_log_q_.defined()) {
-      own.sub_(own_log_q);
+      own.sub_(of_rows(target_log_q_));
     }
     if (call_.log_z.has_value()) {
       const Tensor log_z = block.take(call_.log_z->unsqueeze(1)).where(counted, 0).unsqueeze(3);
@@ -168,8 +167,7 @@ class LossBlocks {
         logits,
         {.logit = own,
          .weight = call_.target_weight.has_value() ? of_rows(*call_.target_weight).to(classes_.dtype) : one_,
-         .spread = smoothing.each.defined() ? smoothing.spread : zero_,
-         .log_q = own_log_q});
+         .spread = smoothing.each.defined() ? smoothing.spread : zero_});
     block.put((smoothing.each.defined() ? result.loss - smoothing.pull : result.loss).squeeze(3), losses_);
     if (!scales_.defined()) {
       return {};

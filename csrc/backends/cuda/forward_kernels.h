@@ -168,8 +168,7 @@ struct ApplyRule {
       return 0;
     }
     const Sloped<T> capped = score(row, size + t);
-    const T log_q = read(target_log_q, at);
-    const T logit = capped.value - (log_q + read(log_z, row));
+    const T logit = capped.value - (read(target_log_q, at) + read(log_z, row));
     const T largest =
         largest_over<T>(warp, size, kHidden, [&](int64_t k) { return logit_against(row, k, c); });
     SAMPLED_KERNEL_CHECK(!Rule::kNeedsSamples || largest != kHidden || !std::isfinite(logit),
@@ -178,7 +177,7 @@ struct ApplyRule {
     const T sum =
         sum_over<T>(warp, size, [&](int64_t k) { return own.term(logit_against(row, k, c), shift).value; });
     const losses::TargetLoss<T> part =
-        own.finish(losses::Target<T>{logit, read(target_weight, at, 1), shift, sum, mass, log_q});
+        own.finish(losses::Target<T>{logit, read(target_weight, at, 1), shift, sum, mass});
     warp.once([&] {
       *place = part.slope * capped.slope * share;
       scratch[2 * at] = shift;

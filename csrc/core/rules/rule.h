@@ -3,7 +3,7 @@
 //
 //   shift = rule.shift(the samples' largest logit, the target's)
 //   sum = the sum over samples of rule.term(logit, shift).value
-//   result = rule.finish({the target's logit, its weight, shift, sum, spread, log_q})
+//   result = rule.finish({the target's logit, its weight, shift, sum, spread})
 //
 // The derivative by a sample's logit is then its term's slope times result.sample_scale. A sample that does
 // not count has the logit -infinity. V is a scalar or a tensor, and in `term` also a vector.
@@ -22,7 +22,6 @@ struct Target {
   /// Label smoothing is the sum over samples of u (log Z - score). This is the sum of u; the back end takes
   /// care of the scores.
   V spread;
-  V log_q{};  ///< What `logit` has been corrected by.
 };
 
 template <typename V>

@@ -10,12 +10,11 @@
 #include "core/rules/importance_sampled.h"
 #include "core/rules/nce.h"
 #include "core/rules/negative_sampling.h"
-#include "core/rules/sampled_cross_entropy.h"
 #include "core/rules/sampled_softmax.h"
 
 namespace sampled::losses {
 
-using Rule = std::variant<SampledSoftmax, ImportanceSampled, Nce, NegativeSampling, SampledCrossEntropy>;
+using Rule = std::variant<SampledSoftmax, ImportanceSampled, Nce, NegativeSampling>;
 
 /// std::visit for a device, which cannot throw.
 template <typename Visit, typename... Rules>

@@ -84,20 +84,6 @@ Tensor sampled_softmax_op(const Tensor& input, const Tensor& weight, const Optio
                       samples, or_undefined(sample_log_q), or_undefined(target_log_q), {}, remove_own_hits);
 }
 
-/// The loss of hf.patch, for a draw of different classes.
-Tensor sampled_cross_entropy_op(const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
-                                const Tensor& target, const Tensor& samples, const Tensor& sample_log_q,
-                                const Tensor& target_log_q, std::string_view reduction, int64_t ignore_index,
-                                const OptionalTensor& temperature, std::optional<double> softcap,
-                                double label_smoothing, double z_loss, const OptionalTensor& class_weight) {
-  OpSettings settings = with_softmax(loss_settings(losses::SampledCrossEntropy::kName, reduction,
-                                                   ignore_index, false, temperature, false, {}),
-                                     softcap, label_smoothing, z_loss, class_weight, {});
-  settings.remove_hits = true;
-  return sampled_loss(losses::SampledCrossEntropy{{{z_loss}}}, settings, input, weight, or_undefined(bias),
-                      target, samples, sample_log_q, target_log_q);
-}
-
 Tensor importance_sampled_op(const Tensor& input, const Tensor& weight, const OptionalTensor& bias,
                              const Tensor& target, const Tensor& samples, const OptionalTensor& sample_log_q,
                              std::string_view reduction, int64_t ignore_index, bool sparse,
@@ -139,7 +125,6 @@ Tensor negative_sampling_op(const Tensor& input, const Tensor& weight, const Opt
 // clang-format off
 TORCH_LIBRARY_FRAGMENT(sampled, m) {
   m.def("sampled_softmax_loss(Tensor input, Tensor weight, Tensor? bias, Tensor target, Tensor samples, Tensor? sample_log_q=None, Tensor? target_log_q=None, *, bool remove_hits=False, str reduction='mean', int ignore_index=-100, bool sparse=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None, float label_smoothing=0.0, float z_loss=0.0, Tensor? class_weight=None, Tensor? target_weight=None, bool remove_own_hits=False) -> Tensor", &sampled_softmax_op);
-  m.def("_sampled_cross_entropy(Tensor input, Tensor weight, Tensor? bias, Tensor target, Tensor samples, Tensor sample_log_q, Tensor target_log_q, *, str reduction, int ignore_index, Tensor? temperature, float? softcap, float label_smoothing, float z_loss, Tensor? class_weight) -> Tensor", &sampled_cross_entropy_op);
   m.def("importance_sampled_loss(Tensor input, Tensor weight, Tensor? bias, Tensor target, Tensor samples, Tensor? sample_log_q=None, *, str reduction='mean', int ignore_index=-100, bool sparse=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None, float? softcap=None, float label_smoothing=0.0, float z_loss=0.0, Tensor? class_weight=None, Tensor? target_weight=None) -> Tensor", &importance_sampled_op);
   m.def("nce_loss(Tensor input, Tensor weight, Tensor? bias, Tensor target, Tensor samples, Tensor? sample_log_q, Tensor? target_log_q, Tensor? log_z=None, *, bool remove_hits=False, str reduction='mean', int ignore_index=-100, bool sparse=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None) -> Tensor", &nce_op);
   m.def("negative_sampling_loss(Tensor input, Tensor weight, Tensor? bias, Tensor target, Tensor samples, *, bool remove_hits=False, float pos_weight=1.0, str reduction='mean', int ignore_index=-100, bool sparse=False, Tensor? temperature=None, bool cosine=False, Tensor? exclude=None) -> Tensor", &negative_sampling_op);

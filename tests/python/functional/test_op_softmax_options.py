@@ -6,7 +6,7 @@ import math
 import pytest
 import torch
 import torch.nn.functional as F
-from reference import IGNORE, formula, make_problem, ours, scores, value_and_gradients
+from reference import IGNORE, make_problem, ours, scores, value_and_gradients
 
 import torch_sampled as ts
 from torch_sampled import functional as sampled
@@ -79,27 +79,6 @@ def test_the_sampled_gradient_tends_to_the_exact_one(name, remove_hits):
     assert errors[1] < min(errors[0] / 4, 0.03)
     if name == "importance_sampled_loss" or remove_hits:
         assert math.isclose(actual["loss"], exact["loss"], rel_tol=0.02)
-
-
-@pytest.mark.parametrize("groups", [2, 24])
-@pytest.mark.parametrize("options", [{}, EVERYTHING])
-def test_the_loss_of_patch_corrects_the_target_only_in_the_gradient_of_its_own_term(options, groups, device):
-    p = problem(remove_hits=True, reduction="none", **options).to(device)
-    drawn = ts.TiledSampler(ts.UnigramSampler(torch.arange(V))).to(device)(p.target, 9, groups=groups)
-    p = p.but(samples=drawn.samples, sample_log_q=drawn.sample_log_q, target_log_q=drawn.target_log_q)
-
-    def by_op(_, p):
-        settings = {name: getattr(p, name) for name in ("reduction", "ignore_index", *EVERYTHING)}
-        operands = p.input, p.weight, p.bias, p.target, *drawn[:3]
-        return torch.ops.sampled._sampled_cross_entropy(*operands, temperature=None, **settings)
-
-    def by_formula(name, p):
-        own = p.but(label_smoothing=0.0, z_loss=0.0)
-        correction = (1 - p.label_smoothing) * (formula(name, own) - formula(name, own.but(target_log_q=None)))
-        return formula(name, p.but(target_log_q=None)) + correction - correction.detach()
-
-    actual, expected = (value_and_gradients(each, "sampled_softmax_loss", p) for each in (by_op, by_formula))
-    torch.testing.assert_close(actual, expected)
 
 
 @pytest.mark.parametrize("size", [V, V + 7])

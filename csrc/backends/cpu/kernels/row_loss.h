@@ -68,8 +68,7 @@ class RowLoss {
       const losses::TargetLoss<T> part = apply_rule(row,
                                                     {.logit = own.value + (offset(row) - log_q),
                                                      .weight = problem_.objective.weight_of(at),
-                                                     .spread = smoothing.spread,
-                                                     .log_q = log_q},
+                                                     .spread = smoothing.spread},
                                                     work, padded);
       if (count > 1) {
         add_scaled(work, part.sample_scale * share, logits, padded);
