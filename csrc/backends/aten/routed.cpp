@@ -147,7 +147,7 @@ ops::RoutedBackwardCall::Result routed_backward(const ops::RoutedBackwardCall& c
   const Tensor scales = row_scales(call.grad, call.row_weights);
   const Tensor corrections = draw.corrections.to(classes.dtype);
   const auto shifts = [&](int64_t which) {
-    return with_spare(corrections.select(1, which) - call.factors.narrow(1, which, 1), -INFINITY);
+    return with_spare(corrections.select(1, which) - call.factors.narrow(1, which, 1), -HUGE_VAL);
   };
   const auto slopes = [&](int64_t which) {
     return with_spare(call.factors.narrow(1, 2 + which, 1) * scales, 0);
