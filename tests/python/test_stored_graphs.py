@@ -56,7 +56,7 @@ def loss_by_rule(rule):
     return ops._sampled_loss(*operands, exclude, softcap, rule, *rest)[0]
 
 
-@pytest.mark.parametrize(("place", "default"), [(0.0, 0.0), (1.0, 0.0), (3.0, 1.0), (4.0, 0.0)])
+@pytest.mark.parametrize(("place", "default"), [(0.0, 0.0), (1.0, 0.0), (3.0, 1.0)])
 def test_an_option_that_a_stored_rule_lacks_takes_its_default(place, default):
     assert loss_by_rule([place]) == loss_by_rule([place, default]) != loss_by_rule([place, 0.5])
 

@@ -253,8 +253,8 @@ def test_a_young_table_scores_more_until_it_has_learned_which_classes_are_rare()
 def test_it_learns_what_the_exact_loss_does():
     # Most classes never occur, and the others each follow one of 50 contexts.
     truth = torch.randn(50, 20_000).mul(2).masked_fill(torch.arange(20_000) % 40 > 0, -math.inf).softmax(1)
-    contexts = torch.randint(50, (80, 512))
-    targets = truth.multinomial(512 * 80, True).gather(0, contexts.view(1, -1)).view(80, 512)
+    contexts = torch.randint(50, (80, 1024))
+    targets = truth.multinomial(1024 * 80, True).gather(0, contexts.view(1, -1)).view(80, 1024)
 
     def cross_entropy(exact):
         torch.manual_seed(1)
