@@ -35,7 +35,10 @@ def read_pieces(arguments: argparse.Namespace) -> tuple[Tensor, ...]:
         text = read_text(arguments.text)
     except (OSError, UnicodeError) as error:
         sys.exit(f"Cannot read {arguments.text} as UTF-8 text: {error}")
-    tokens = torch.tensor(AutoTokenizer.from_pretrained(arguments.model)(text)["input_ids"])
+    tokenizer, lines = AutoTokenizer.from_pretrained(arguments.model), text.splitlines(keepends=True) or [""]
+    # A tokenizer takes some 200 bytes for each character that it is given at once.
+    parts = ("".join(lines[at : at + 64]) for at in range(0, len(lines), 64))
+    tokens = torch.cat([torch.tensor(tokenizer.encode(part, add_special_tokens=False)).long() for part in parts])
     count, needed = len(tokens) // arguments.length, 2 * arguments.held_out + arguments.batch
     if count < needed:
         sys.exit(

@@ -45,7 +45,7 @@ def main() -> None:
     set_seed(0)
 
     _, test, training = (
-        datasets.Dataset.from_dict({"input_ids": pieces.tolist()}) for pieces in read_pieces(arguments)
+        datasets.Dataset.from_dict({"input_ids": pieces.cpu().numpy()}) for pieces in read_pieces(arguments)
     )
     with tempfile.TemporaryDirectory() as folder:
         config = SFTConfig(
