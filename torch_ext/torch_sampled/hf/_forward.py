@@ -91,7 +91,7 @@ def _blank(kind: Any) -> Any:
 def attach(model: Any, handler: Handler) -> None:
     """Puts the handler outside whatever has wrapped the model's forward method so far."""
     if not hasattr(type(model), HANDLER):
-        model.__class__ = _subclass(type(model))
+        model.__class__ = _subclass(model.__class__)
     setattr(model, HANDLER, handler)
     own = vars(model)
     for name in [name for name in _BOUND if name in own and _hidden_by(own[name]) is None]:
