@@ -110,7 +110,7 @@ def mixed(*parts):
 )
 @pytest.mark.slow
 def test_in_batch_and_mixed_samples_recover_the_truth_only_when_corrected(make, right):
-    layer = ts.SampledSoftmaxLoss(1, make(), 12, group_size=9)
+    layer = ts.SampledSoftmaxLoss(1, make(), 3, group_size=2)  # A larger draw would hold every class, right or not.
     error = (learned_distribution(layer, TRUTH) - TRUTH).abs().max()
     assert error < 0.02 if right else error > 0.04
 

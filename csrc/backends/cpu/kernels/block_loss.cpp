@@ -12,7 +12,11 @@ template <typename T>
 class BlockScorer {
  public:
   BlockScorer(const BlockBatch<T>& batch, const BlockPairs& pairs)
-      : batch_(batch), pairs_(pairs), classes_(batch), ids_(batch.block_size), spread_(batch.block_size) {}
+      : batch_(batch),
+        pairs_(pairs),
+        classes_(for_scores(batch)),
+        ids_(batch.block_size),
+        spread_(batch.block_size) {}
 
   std::span<const int64_t> ids() const { return ids_; }
   /// The u of label smoothing for each class.
@@ -46,6 +50,13 @@ class BlockScorer {
   }
 
  private:
+  /// A bfloat16 product is always a whole strip wide, so a narrower block is scored faster in float32.
+  static Batch<T> for_scores(const BlockBatch<T>& batch) {
+    Batch<T> plain = batch;
+    plain.rounds = batch.rounds && batch.block_size >= kStrip<T>;
+    return plain;
+  }
+
   const BlockBatch<T>& batch_;
   const BlockPairs& pairs_;
   Classes<T> classes_;
