@@ -82,10 +82,10 @@ def measure(name: str, case: Case, autocast: bool) -> None:
     total = share = 0.0
     for call in range(CALLS):
         total, share = total + seconds(ours, call), share + ours.share
-        if call % (CALLS // TURNS if first["ours"] > 0.1 else 2) == 0:
-            for form, found in times.items():
-                found.append(seconds(exact[form], call))
-    mean, (own, theirs) = total / CALLS, map(statistics.median, times.values())
+        if call % (CALLS // TURNS) == 0:
+            for form, found in times.items():  # In runs, as ours is, so that few calls find another's caches.
+                found += [seconds(exact[form], each) for each in range(1 if first["ours"] > 0.1 else CALLS // TURNS)]
+    mean, (own, theirs) = total / CALLS, map(statistics.mean, times.values())
     sizes = f"{linear.out_features:,} x {linear.in_features} x {len(batches[0][0]):,}"
     label = name + (", autocast" if autocast else "")
     figures = f"{share / CALLS:.1%} | {mean * 1e3:.1f} | {own / mean:.2f} | {theirs / mean:.2f} ({fastest})"
