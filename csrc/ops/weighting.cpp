@@ -1,5 +1,6 @@
 #include "ops/weighting.h"
 
+#include <ATen/TensorOperators.h>
 #include <ATen/ops/arange.h>
 #include <ATen/ops/cat.h>
 
