@@ -55,5 +55,5 @@ setup(
     ext_modules=[Extension("torch_sampled._C", sources=[])],
     cmdclass={"build_ext": CMakeBuild},
     # A wheel fits only the torch that built it; a source distribution fits the whole range.
-    install_requires=["torch>=2.13" if "sdist" in sys.argv else "torch=={}.{}.*".format(*torch.__version__.split("."))],
+    install_requires=["torch>=2.11" if "sdist" in sys.argv else "torch=={}.{}.*".format(*torch.__version__.split("."))],
 )

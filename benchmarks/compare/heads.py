@@ -38,15 +38,16 @@ def head_steps(
     hidden = torch.randn(rows, FEATURES, device=DEVICE, dtype=dtype, requires_grad=True)
     labels = (1 / torch.arange(1.0, CLASSES + 1, device=DEVICE)).multinomial(rows, replacement=True)
     linear = nn.Linear(FEATURES, CLASSES, bias=False, device=DEVICE, dtype=dtype)
-    options = nn.LinearCrossEntropyOptions()
     forms: dict[str, HeadForm] = {
         "patch": ts.hf.patch(Head(linear)),
         "patch, V / 8": ts.hf.patch(Head(linear), num_samples=CLASSES // 8),
         "patch, exact": ts.hf.patch(Head(linear), exact=True),
         "Linear + cross_entropy": Head(linear),
         "the same, compiled": torch.compile(Head(linear), dynamic=False),
-        "F.linear_cross_entropy": lambda x, y: (F.linear_cross_entropy(x, linear.weight, y, options=options),),
     }
+    if hasattr(nn, "LinearCrossEntropyOptions"):
+        options = nn.LinearCrossEntropyOptions()
+        forms["F.linear_cross_entropy"] = lambda x, y: (F.linear_cross_entropy(x, linear.weight, y, options=options),)
     if DEVICE.type == "cuda" and find_spec("liger_kernel"):
         liger = import_module("liger_kernel.transformers").LigerFusedLinearCrossEntropyLoss()
         forms["Liger"] = lambda x, y: (liger(linear.weight, x, y),)

@@ -19,6 +19,9 @@ from workloads import DEVICE
 import torch_sampled as ts
 
 CALLS, TURNS = 200, 4
+HEADER = (
+    "| case | V x D x N | scored | ms | times our exact loss | times the fastest PyTorch |\n|---|---|--:|--:|--:|--:|"
+)
 Loss = Callable[[Tensor, Tensor], Tensor]
 Case = tuple[nn.Linear, list[tuple[Tensor, Tensor]]]
 
@@ -56,7 +59,7 @@ CASES: dict[str, Callable[[], Case]] = {
 
 def measure(name: str, case: Case, autocast: bool) -> None:
     linear, batches = case[0].to(DEVICE), [(x.to(DEVICE).requires_grad_(), y.to(DEVICE)) for x, y in case[1]]
-    ours, options = ts.LinearCrossEntropyLoss.from_linear(linear.train()), nn.LinearCrossEntropyOptions()
+    ours = ts.LinearCrossEntropyLoss.from_linear(linear.train())
     torch.compiler.reset()
 
     def plain(x: Tensor, y: Tensor) -> Tensor:
@@ -74,8 +77,10 @@ def measure(name: str, case: Case, autocast: bool) -> None:
         "ours": lambda x, y: ts.functional.full_cross_entropy(x, linear.weight, None, y),
         "plain": plain,
         "compiled": torch.compile(plain, dynamic=False),
-        "chunked": lambda x, y: F.linear_cross_entropy(x, linear.weight, y, options=options),
     }
+    if hasattr(nn, "LinearCrossEntropyOptions"):
+        options = nn.LinearCrossEntropyOptions()
+        exact["chunked"] = lambda x, y: F.linear_cross_entropy(x, linear.weight, y, options=options)
     first = {form: min(seconds(loss, call) for call in range(2)) for form, loss in exact.items()}
     fastest = min(list(exact)[1:], key=first.__getitem__)
     times: dict[str, list[float]] = {"ours": [], fastest: []}
@@ -95,8 +100,7 @@ def measure(name: str, case: Case, autocast: bool) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"some of {', '.join(CASES)}")
-    print("| case | V x D x N | scored | ms | times our exact loss | times the fastest PyTorch |")
-    print("|---|---|--:|--:|--:|--:|")
+    print(HEADER)
     for name in parser.parse_args().cases or CASES:
         torch.manual_seed(0)
         case = CASES[name]()

@@ -3,6 +3,7 @@
 
 #include <ATen/core/Tensor.h>
 #include <c10/core/impl/VirtualGuardImpl.h>
+#include <dlfcn.h>
 
 #include <optional>
 
@@ -17,9 +18,24 @@ inline at::Tensor or_undefined(const std::optional<at::Tensor>& tensor) {
   return tensor.value_or(at::Tensor());
 }
 
+/// The streams of LibTorch 2.11 cannot tell. The driver can, and asking it by name takes no CUDA toolkit.
+template <typename Stream>
+bool stream_is_capturing(const Stream& stream) {
+  if constexpr (requires { stream.is_capturing(); }) {
+    return stream.is_capturing();
+  } else {
+    static void* const driver = dlopen("libcuda.so.1", RTLD_LAZY);
+    static const auto ask = reinterpret_cast<int (*)(void*, int*)>(
+        driver != nullptr ? dlsym(driver, "cuStreamIsCapturing") : nullptr);
+    int status = 0;
+    return ask != nullptr && ask(stream.native_handle(), &status) == 0 && status != 0;
+  }
+}
+
 /// Whether a CUDA graph is recording the device's work.
 inline bool is_capturing(at::Device device) {
-  return device.is_cuda() && c10::impl::VirtualGuardImpl(device.type()).getStream(device).is_capturing();
+  return device.is_cuda() &&
+         stream_is_capturing(c10::impl::VirtualGuardImpl(device.type()).getStream(device));
 }
 
 inline void check_dense_on(const char* op, const char* name, const at::Tensor& tensor, at::Device device) {

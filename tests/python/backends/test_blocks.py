@@ -1,6 +1,5 @@
 """The losses that keep no scores: what they would ask of a GPU, and their precision."""
 
-import contextlib
 import runpy
 
 import pytest
@@ -107,14 +106,13 @@ def test_a_compiled_graph_finds_the_same_gradients(name, sparse):
 
 
 @pytest.mark.skipif(torch.version.cuda is None, reason="needs a torch that knows CUDA tensors")
-@pytest.mark.filterwarnings("error:torch-sampled")
-def test_a_build_without_the_cuda_kernels_says_so_where_that_costs_speed():
+def test_a_build_without_the_cuda_kernels_says_so_where_that_costs_speed(warned):
     if torch.ops.sampled._draw.default.has_kernel_for_dispatch_key(torch.DispatchKey.CUDA):
         pytest.skip("this build has the kernels")
     for groups in (2, 16):
-        note = pytest.warns(UserWarning, match="without its CUDA kernels.*SAMPLED_CUDA=ON")
-        with FakeTensorMode(), note if groups == 16 else contextlib.nullcontext():
+        with FakeTensorMode():
             input = torch.empty(16, 3, device="cuda")
             ids = input.new_empty(groups, 3, dtype=torch.int64)
             operands = input, input, None, False, ids.new_empty(16, 0), 0, torch.float32
             torch.ops.sampled._sum_samples.default._op_dk(PORTABLE, *operands, ids, input)
+        assert ("without its CUDA kernels" in warned()) == (groups == 16)

@@ -40,9 +40,9 @@ def moved(arguments, device):
 
 
 def aten_calls(compute):
-    with torch.autograd.profiler.profile() as profile:
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
         compute()
-    return [event.name for event in profile.function_events]
+    return [event.name for event in profile.events()]
 
 
 def test_every_op_with_a_cpu_kernel_has_one_for_any_device():

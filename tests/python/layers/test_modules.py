@@ -1,9 +1,7 @@
 """Layers, samplers and optimizers behave as ordinary modules under PyTorch's own tools."""
 
 import copy
-import warnings
 
-import pandas as pd
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
@@ -196,7 +194,7 @@ def test_one_list_keeps_padding_out_of_every_row():
 
 
 def test_counts_from_pandas():
-    counts = pd.Series([2, 0, 1, 0, 0, 2]).value_counts()
+    counts = pytest.importorskip("pandas").Series([2, 0, 1, 0, 0, 2]).value_counts()
     for wrong in (counts, counts.sort_index()[1:]):
         with pytest.raises(ValueError, match=r"index is not 0 to V - 1 in order.*reindex"):
             ts.UnigramSampler(wrong)
@@ -288,20 +286,13 @@ def test_a_state_that_means_something_else_is_refused(theirs, message):
     torch.testing.assert_close(optimizer.state_dict(), before)
 
 
-def warnings_of(sampler, target):
-    layer = ts.SampledSoftmaxLoss(D, sampler, 5)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+def test_a_log_uniform_sampler_on_ids_in_another_order_warns_once(warned):
+    ranks = (1 / torch.arange(1.0, 5001)).multinomial(64, replacement=True)
+    for target, count in (ranks, 0), (torch.randperm(5000)[ranks], 1):
+        layer = ts.SampledSoftmaxLoss(D, ts.LogUniformSampler(5000), 5)
         for _ in range(30):
             layer(torch.ones(len(target), D), target)
-    return [str(warning.message) for warning in caught]
-
-
-def test_a_log_uniform_sampler_on_ids_in_another_order_warns_once():
-    ranks = (1 / torch.arange(1.0, 5001)).multinomial(64, replacement=True)
-    assert warnings_of(ts.LogUniformSampler(5000), ranks) == []
-    (message,) = warnings_of(ts.LogUniformSampler(5000), torch.randperm(5000)[ranks])
-    assert "order of falling frequency" in message
+        assert warned().count("order of falling frequency") == count
 
 
 @pytest.mark.parametrize("kind", [ts.SampledSoftmaxLoss, ts.ImportanceSampledLoss])
