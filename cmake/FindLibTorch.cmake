@@ -1,5 +1,5 @@
-# Defines LibTorch::cpu (headers, libtorch_cpu and libc10), LibTorch_VERSION and LibTorch_LIBRARY_DIR, and
-# LibTorch::cuda (libtorch_cuda and libc10_cuda besides) if torch is built with CUDA.
+# Defines LibTorch::cpu (headers, libtorch_cpu and libc10), LibTorch_VERSION and LibTorch_LIBRARY_DIR,
+# LibTorch::cuda (libtorch_cuda and libc10_cuda besides) if torch is built with CUDA, and LibTorch::all for a program.
 #
 # find_package(Torch) fails on PyPI's CUDA wheel unless a CUDA toolkit is installed, so this module finds the
 # files itself: under LibTorch_ROOT or CMAKE_PREFIX_PATH (an unpacked LibTorch, or torch.utils.cmake_prefix_path),
@@ -51,4 +51,11 @@ if(LibTorch_FOUND AND NOT TARGET LibTorch::cuda AND EXISTS "${LibTorch_LIBRARY_D
   # Nothing calls libtorch_cuda by name. It registers ATen's CUDA kernels when it loads, so the linker must keep it.
   target_link_libraries(LibTorch::cuda INTERFACE LibTorch::cpu "${LibTorch_LIBRARY_DIR}/libc10_cuda.so"
                         "-Wl,--push-state,--no-as-needed,${LibTorch_LIBRARY_DIR}/libtorch_cuda.so,--pop-state")
+endif()
+
+if(LibTorch_FOUND AND NOT TARGET LibTorch::all)
+  add_library(LibTorch::all INTERFACE IMPORTED)
+  # libtorch loads the library of each device that torch is built for, and an AOTInductor package asks for it by name.
+  target_link_libraries(LibTorch::all INTERFACE LibTorch::cpu $<TARGET_NAME_IF_EXISTS:LibTorch::cuda>
+                        "-Wl,--push-state,--no-as-needed,${LibTorch_LIBRARY_DIR}/libtorch.so,--pop-state")
 endif()

@@ -24,12 +24,19 @@ endforeach()
 
 # The linker keeps the first copy of an inline function, so the objects that run on every processor come first.
 add_library(sampled SHARED ${glue} ${SAMPLED_CPU_OBJECTS})
-add_library(sampled::sampled ALIAS sampled)
 target_include_directories(sampled PUBLIC "$<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>"
                                           "$<INSTALL_INTERFACE:include>")
-target_link_libraries(sampled PUBLIC LibTorch::cpu PRIVATE ${SAMPLED_OPENMP_RUNTIME})
+target_link_libraries(sampled PUBLIC LibTorch::cpu PRIVATE ${SAMPLED_OPENMP_RUNTIME} ${CMAKE_DL_LIBS})
 set_target_properties(sampled PROPERTIES INSTALL_RPATH "$ORIGIN/../../torch/lib;${LibTorch_LIBRARY_DIR}")
 add_subdirectory(backends/cuda)
+
+# What a program links, as TorchSampledConfig.cmake defines it for an installed library.
+add_library(sampled_for_programs INTERFACE)
+add_library(sampled::sampled ALIAS sampled_for_programs)
+target_link_libraries(sampled_for_programs INTERFACE sampled LibTorch::all)
+target_link_options(sampled_for_programs INTERFACE
+                    "LINKER:--push-state,--no-as-needed,$<TARGET_FILE:sampled>,--pop-state")
+
 add_subdirectory(word2vec)
 
 include(CMakePackageConfigHelpers)

@@ -6,5 +6,8 @@ find_package(TorchSampled REQUIRED)
 add_executable(consumer main.cpp)
 target_link_libraries(consumer PRIVATE sampled::sampled)
 
+add_executable(has_cuda EXCLUDE_FROM_ALL has_cuda.cpp)
+target_link_libraries(has_cuda PRIVATE sampled::sampled)
+
 add_executable(load_package EXCLUDE_FROM_ALL load_package.cpp)
 target_link_libraries(load_package PRIVATE sampled::sampled)
