@@ -9,12 +9,13 @@
 // NOLINTEND(bugprone-suspicious-include)
 #include "backends/cuda/device.h"
 
-enum PlantedBug : uint8_t { kNoBug, kMissingBarrier, kWrongShuffle, kFailedLaunch };
+enum PlantedBug : uint8_t { kNoBug, kMissingBarrier, kWrongShuffle, kFailedLaunch, kNoMemory, kDeviceAssert };
 
 // The tests reach these through ctypes.
 extern "C" {
 int planted_bug = kNoBug;
 int launches = 0;
+int unlaunched = 0;
 }
 
 namespace on_host {
@@ -101,6 +102,10 @@ thread_local WarpRunner* running = nullptr;
 
 }  // namespace
 
+int count_unlaunched(int change) {
+  return unlaunched += change;
+}
+
 int run_grid(const cudaLaunchConfig_t& config, c10::function_ref<void()> thread) {
   const unsigned threads = config.blockDim.x;
   if (config.gridDim.x == 0 || config.gridDim.x > INT32_MAX || threads > 1024 ||
@@ -136,5 +141,7 @@ void __syncwarp(int line) {  // NOLINT(bugprone-reserved-identifier)
 }
 
 void sampled::cuda::on_current_stream(c10::Device /*device*/, c10::function_ref<int(void*)> start) {
-  TORCH_CHECK(start(nullptr) == 0, "CUDA error: the kernel cannot be launched");
+  TORCH_CHECK_WITH(OutOfMemoryError, planted_bug != kNoMemory, "CUDA out of memory");
+  TORCH_CHECK(planted_bug != kDeviceAssert, "CUDA error: device-side assert triggered");
+  TORCH_CHECK_NOT_IMPLEMENTED(start(nullptr) == 0, "CUDA error: the kernel cannot be launched");
 }

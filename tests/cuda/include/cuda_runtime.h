@@ -4,6 +4,8 @@
 
 #include <c10/util/FunctionRef.h>
 
+#include <utility>
+
 // NOLINTBEGIN(bugprone-reserved-identifier, readability-identifier-naming): the names are CUDA's.
 #define __device__
 #define __global__
@@ -26,6 +28,11 @@ inline thread_local dim3 threadIdx, blockIdx, gridDim;
 namespace on_host {
 int run_grid(const cudaLaunchConfig_t& config, c10::function_ref<void()> thread);
 double exchange(unsigned mask, double value, int distance);
+
+/// Each kernel that is compiled counts itself, until its first launch.
+int count_unlaunched(int change);
+template <typename... Parameters>
+inline bool is_unlaunched = count_unlaunched(1) > 0;
 }  // namespace on_host
 
 void __syncwarp(int line = __builtin_LINE());
@@ -38,6 +45,7 @@ T __shfl_xor_sync(unsigned mask, T value, int distance) {
 template <typename... Parameters>
 int cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
                        const auto&... arguments) {
+  on_host::count_unlaunched(std::exchange(on_host::is_unlaunched<Parameters...>, false) ? -1 : 0);
   return on_host::run_grid(*config, [&] { kernel(arguments...); });
 }
 // NOLINTEND(bugprone-reserved-identifier, readability-identifier-naming)

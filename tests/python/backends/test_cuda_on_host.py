@@ -89,9 +89,23 @@ print("kernels" if launches.value else "aten")
 """
 
 
-def first_use(bug, variable=""):
+TROUBLED_FIRST_USE = """
+from other_kernels import *
+bug, unlaunched = cuda_on_host("planted_bug"), cuda_on_host("unlaunched")
+assert unlaunched.value > 30
+with on_the_cpu(CUDA, PORTABLE):
+    for bug.value in (4, 5, 0):
+        try:
+            torch_sampled.functional.sample_uniform(torch.arange(3), 5, 2)
+        except RuntimeError as error:
+            print(type(error).__name__, error)
+print(unlaunched.value, "kernels were never launched")
+"""
+
+
+def first_use(bug, variable="", program=FIRST_USE):
     environment = os.environ | {"TORCH_SAMPLED_CUDA": variable}
-    command = [sys.executable, "-c", FIRST_USE, str(bug)]
+    command = [sys.executable, "-c", program, str(bug)]
     return subprocess.run(command, env=environment, cwd=Path(__file__).parents[1], capture_output=True, text=True)
 
 
@@ -100,6 +114,13 @@ def test_kernels_that_fail_their_trial_give_way_to_aten_with_one_warning(bug):
     result = first_use(BUGS.get(bug, 0))
     assert result.stdout == ("aten\n" if bug else "kernels\n"), result.stderr
     assert result.stderr.count("failed their trial") == bool(bug)
+
+
+def test_the_trial_lets_the_devices_errors_through_and_then_launches_every_kernel():
+    result = first_use(0, program=TROUBLED_FIRST_USE)
+    errors = ["OutOfMemoryError CUDA out of memory", "RuntimeError CUDA error: device-side assert triggered"]
+    assert result.stdout.splitlines() == [*errors, "0 kernels were never launched"], result.stderr
+    assert "failed their trial" not in result.stderr
 
 
 def test_a_variable_overrules_the_trial():
