@@ -28,7 +28,7 @@ struct Sweep {
   KernelScope scope;
   const ops::Scoring& call;
   Classes classes;
-  Tensor vectors;
+  Tensor vectors;  // With the rows of zeros that each product would otherwise add.
   Tensor present;  // Which targets are not ignored.
   Tensor targets;  // With class 0 for the others.
   Tensor counts;   // [N, 1]
@@ -43,18 +43,19 @@ struct Sweep {
     counts = present.any(1, true);
     exclusions = sorted_exclusions(op, call);
     vectors = classes.operand(call.weight);
+    vectors = with_zeros(vectors, shortfall(vectors, 0), 0);
   }
 
   /// Calls visit(tile), which holds at most `each` bytes for a score.
   template <typename Visit>
   void run(int64_t each, const Visit& visit) const {
-    const int64_t size = vectors.size(0);
+    const int64_t size = call.weight.size(0);
     const int64_t row_bytes = size * (each + (exclusions.defined() ? 1 : 0)) + 8 * vectors.size(1);
     for_each_chunk(call.input.size(0), block_bytes(vectors) / row_bytes, [&](int64_t first, int64_t rows) {
       const Tensor inputs = call.input.narrow(0, first, rows);
       Tile tile{first, (targets.size(1) > 0 ? inputs.where(counts.narrow(0, first, rows), 0) : inputs)
                            .to(classes.multiplied)};
-      tile.scores = multiply(tile.inputs, vectors.t());
+      tile.scores = multiply(tile.inputs, vectors.t()).narrow(1, 0, size);
       if (classes.bias.defined()) {
         tile.scores.add_(classes.bias);
       }
@@ -79,7 +80,7 @@ class FullGradients {
     const ops::Scoring& call = sweep.call;
     const int64_t size = call.weight.size(0);
     inputs_ = call.input.new_empty(wanted[0] ? call.input.sizes() : at::IntArrayRef(0L));
-    weights_ = zero_gradient(wanted[1], call.weight, size, sweep.classes.summed(size));
+    weights_ = zero_gradient(wanted[1], call.weight, sweep.vectors.size(0), sweep.classes.summed(size));
     biases_ = zero_gradient(wanted[2], call.bias.value_or(call.weight), size, sweep.classes.dtype);
   }
 
@@ -99,6 +100,7 @@ class FullGradients {
       biases_.view(-1).add_(values.sum(0));
     }
     values = values.to(sweep_.classes.multiplied);
+    values = with_zeros(values, 0, shortfall(values, 1));
     if (wanted_[0]) {
       tile.rows_of(inputs_).copy_(multiply(values, sweep_.vectors));
     }
@@ -113,13 +115,14 @@ class FullGradients {
 
   ops::FullBackwardCall::Result finish() const {
     const ops::Scoring& call = sweep_.call;
-    for_each_chunk(call.cosine ? weights_.size(0) : 0, chunk_items(weights_, call.weight.size(1)),
+    const Tensor weights = weights_.slice(0, 0, call.weight.size(0));
+    for_each_chunk(call.cosine ? weights.size(0) : 0, chunk_items(weights_, call.weight.size(1)),
                    [&](int64_t first, int64_t size) {
                      const Tensor wide = weights_.narrow(0, first, size).to(sweep_.classes.dtype);
                      sweep_.classes.chain_gradient(call.weight.narrow(0, first, size), wide);
                      weights_.narrow(0, first, size).copy_(wide);
                    });
-    return {inputs_, weights_.to(call.weight.scalar_type()),
+    return {inputs_, weights.to(call.weight.scalar_type()),
             biases_.to(call.bias.value_or(call.weight).scalar_type())};
   }
 

@@ -128,7 +128,9 @@ void add_table_gradient(const BlockTiles& tiles, const Tensor& values, const Ten
   if (weights.element_size() < 4) {
     // A block's first tile takes the sum of all its tiles, which rounds once and not once for each.
     const Tensor same = tiles.blocks.unsqueeze(1).eq(tiles.blocks);
-    sums = same.logical_and_(same.tril(-1).any(1, true).logical_not_()).to(sums.dtype()).mm(sums.flatten(1));
+    same.logical_and_(same.tril(-1).any(1, true).logical_not_());
+    const Tensor flat = sums.flatten(1).unsqueeze(0);
+    sums = multiply(same.to(sums.dtype()).unsqueeze(0), flat, flat.new_empty(flat.sizes()));
   }
   weights.index_add_(0, tiles.classes.flatten(), sums.view({-1, weights.size(1)}));
 }

@@ -49,21 +49,29 @@ inline int64_t chunk_items(const Tensor& like, int64_t each) {
   return std::max<int64_t>(elements / std::max<int64_t>(each, 1), 1);
 }
 
-/// Calls visit(first, size) for even runs of `count` items, of at most `most` if that is above 0.
+/// Calls visit(first, size) for even runs of `count` items, of at most `most` if that is above 0. Long
+/// runs start at multiples of 8, which suits tensor cores.
 template <typename Visit>
 void for_each_chunk(int64_t count, int64_t most, const Visit& visit) {
-  const int64_t runs = (count - 1) / std::max<int64_t>(most, 1) + 1;
-  const int64_t step = (count - 1) / std::max<int64_t>(runs, 1) + 1;
+  const int64_t unit = count > most && most >= 64 ? 8 : 1;
+  const int64_t runs = (count - 1) / std::max<int64_t>(most / unit * unit, 1) + 1;
+  const int64_t step = ((count - 1) / std::max<int64_t>(runs, 1) / unit + 1) * unit;
   for (int64_t first = 0; first < count; first += step) {
     visit(first, std::min(step, count - first));
   }
 }
 
-/// Calls fail(i) with the flat index of the first element that is `bad`. CUDA does not wait for the answer,
-/// and a graph that is being traced has none yet: they assert later, with the message "op: summary".
+inline bool asserts_by_itself(const Tensor& tensor) {
+  static const c10::OperatorHandle op =
+      c10::Dispatcher::singleton().findSchemaOrThrow("aten::_assert_async", "msg");
+  return !tensor.is_cpu() && op.hasKernelForDispatchKey(tensor.options().computeDispatchKey());
+}
+
+/// Calls fail(i) with the flat index of the first element that is `bad`. An accelerator is not waited for,
+/// and a graph that is being traced has no answer yet: they assert later, with the message "op: summary".
 template <typename Fail>
 void check_none(const Tensor& bad, std::string_view op, std::string_view summary, const Fail& fail) {
-  if (bad.is_cuda() || at::isTensorSubclassLike(bad)) {
+  if (asserts_by_itself(bad) || at::isTensorSubclassLike(bad)) {
     at::_assert_async(bad.any().logical_not(), c10::str(op, ": ", summary));
   } else if (bad.any().item<bool>()) {
     fail(bad.flatten().nonzero()[0].item<int64_t>());
