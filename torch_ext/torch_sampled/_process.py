@@ -43,10 +43,21 @@ def _groups() -> Sequence[Group]:
     return [None] if groups is None else groups
 
 
+def device_types(group: Group) -> list[str]:
+    """Where the tensors of a collective may be. A group of NCCL alone takes none on the CPU."""
+    return [pair.split(":")[0] for pair in dist.get_backend_config(group).split(",")]
+
+
+def carrier(group: Group, device: torch.device) -> torch.device:
+    """Where tensors of ``device`` travel: there, if the group takes it."""
+    types, members = device_types(group), group or dist.group.WORLD
+    return device if device.type in types else getattr(members, "bound_device_id", None) or torch.device(types[0])
+
+
 def most_of_ranks(numbers: Sequence[int], device: torch.device) -> Sequence[int]:
     """The largest that any rank has, of each number."""
     for group in _groups():
-        largest = torch.tensor(numbers, dtype=torch.int64, device=device)
+        largest = torch.tensor(numbers, dtype=torch.int64, device=carrier(group, device))
         dist.all_reduce(largest, dist.ReduceOp.MAX, group)
         numbers = largest.tolist()
     return numbers
@@ -55,10 +66,12 @@ def most_of_ranks(numbers: Sequence[int], device: torch.device) -> Sequence[int]
 def from_all_ranks(vector: Tensor) -> Tensor:
     """The vectors of all ranks end to end, so that every rank's sampler learns the same."""
     for group in _groups():
-        sizes = [vector.new_zeros(1, dtype=torch.int64) for _ in range(dist.get_world_size(group))]
-        dist.all_gather(sizes, torch.tensor([len(vector)], device=vector.device), group)
-        padded = torch.nn.functional.pad(vector, (0, int(max(sizes)) + 1 - len(vector)))
+        device = carrier(group, vector.device)
+        own = torch.tensor([len(vector)], device=device)
+        sizes = [torch.empty_like(own) for _ in range(dist.get_world_size(group))]
+        dist.all_gather(sizes, own, group)
+        padded = torch.nn.functional.pad(vector, (0, int(max(sizes)) + 1 - len(vector))).to(device)
         parts = [torch.empty_like(padded) for _ in sizes]
         dist.all_gather(parts, padded, group)
-        vector = torch.cat([part[: int(size)] for part, size in zip(parts, sizes, strict=True)])
+        vector = torch.cat([part[: int(size)] for part, size in zip(parts, sizes, strict=True)]).to(vector.device)
     return vector

@@ -113,6 +113,8 @@ class PretendedGpu(TorchFunctionMode):
         kwargs = kwargs or {}
         if function is torch.tensor and torch.device(kwargs.get("device") or "cpu").type == "cuda":
             return function(*args, **kwargs | {"device": "cpu"}).as_subclass(OnGpu)
+        if function is torch.Tensor.to and isinstance(args[1], torch.device):
+            return args[0].as_subclass(OnGpu if args[1].type == "cuda" else torch.Tensor)
         if function is torch.Tensor.cpu:
             return args[0].as_subclass(torch.Tensor)
         return function(*args, **kwargs)
@@ -144,6 +146,25 @@ def sharded_layers_start_in_a_group_without_the_cpu(rank):
         assert_close(each.state_dict(), expected.state_dict(), rtol=0, atol=0)
 
 
+def samplers_on_the_cpu_learn_in_a_group_without_it(rank):
+    def on_gpu_only(collective):
+        def checked(*arguments):
+            if not all(isinstance(leaf, OnGpu) for leaf in tree_leaves(arguments) if isinstance(leaf, torch.Tensor)):
+                raise RuntimeError("No backend for the CPU")
+            collective(*arguments)
+
+        return checked
+
+    learned, adaptive, target = ts.LearnedUnigramSampler(V), ts.AdaptiveSampler(COUNTS, 2), torch.arange(rank + 1)
+    collectives = {name: on_gpu_only(getattr(dist, name)) for name in ("all_gather", "all_reduce")}
+    drawn = adaptive(target, 4, groups=rank + 1, context=target)
+    with mock.patch.multiple(dist, get_backend_config=lambda _: "cuda:nccl", **collectives), PretendedGpu():
+        learned.update(target)
+        adaptive.update(target, context=target, candidates=drawn, weights=torch.ones(rank + 1, 4))
+    assert learned.counts[:4].tolist() == [3, 2, 1, 0] and adaptive.weights.sum() == 6 * 4
+    assert_equal_on_all_ranks(adaptive)
+
+
 def is_refused_without_the_hook(rank):
     replicated = DistributedDataParallel(ts.NCELoss(D, ts.UniformSampler(V), sparse=True))
     with LikeNccl(), pytest.raises(RuntimeError, match=r"NCCL lacks this c10d\.allreduce_"):
@@ -157,5 +178,6 @@ def test_with_only_what_nccl_has():
         sends_only_touched_rows_within_its_group,
         samplers_learn_and_sharded_layers_train,
         sharded_layers_start_in_a_group_without_the_cpu,
+        samplers_on_the_cpu_learn_in_a_group_without_it,
         is_refused_without_the_hook,
     )

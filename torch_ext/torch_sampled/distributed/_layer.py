@@ -17,6 +17,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch_sampled import functional as sampled
 from torch_sampled._checks import require
 from torch_sampled._compat.compiler import never_compiled
+from torch_sampled._process import device_types
 from torch_sampled._samplers.state import refresh
 from torch_sampled.distributed._batch import Batch, Excerpt, check_ids, describe
 from torch_sampled.distributed._table import ShardedTable, new_seed
@@ -166,7 +167,7 @@ class ShardedLoss(ShardedTable):
                 raise ValueError(
                     "DistributedDataParallel would mix the ranks' slices. Wrap the rest of the model only."
                 )
-            types, device = self._ranks.device_types(), self.weight.device
+            types, device = device_types(self._ranks.group), self.weight.device
             moved = f"on {' or '.join(types)}, as its process group needs (move it with to())"
             require(None, device.type in types, "the layer", moved, f"on {device}")
             refresh(self.sampler)

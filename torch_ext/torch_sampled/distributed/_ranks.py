@@ -11,6 +11,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torch_sampled._process import carrier
+
 # Every call opens with a message of this length, so that ranks in different calls can still tell each other so.
 _HEADER = 5
 
@@ -37,10 +39,6 @@ class Ranks:
         if self.own < 0:
             raise ValueError(f"process_group must include this process, rank {dist.get_rank()}, but it does not.")
 
-    def device_types(self) -> list[str]:
-        """Where the tensors of a collective may be. A group of NCCL alone takes none on the CPU."""
-        return [pair.split(":")[0] for pair in dist.get_backend_config(self.group).split(",")]
-
     def gather(self, tensor: Tensor, rows: list[int]) -> Tensor:
         """The rows of all ranks, end to end. A row's gradient is the sum of all ranks' gradients for it."""
         copies = tensor.expand(self.size, *tensor.shape).flatten(0, 1)
@@ -53,9 +51,7 @@ class Ranks:
 
     def share(self, numbers: Sequence[float], device: torch.device) -> Tensor:
         """``[len(numbers), ranks]``, in float64 on the CPU. They travel on ``device``, if the group takes it."""
-        if device.type not in (types := self.device_types()):
-            group: Any = self.group or dist.group.WORLD
-            device = group.bound_device_id or torch.device(types[0])
+        device = carrier(self.group, device)
         return self.gather(torch.tensor([numbers], dtype=torch.float64, device=device), [1] * self.size).cpu().T
 
     def agree(self, name: str, check: Callable[[], tuple[str, Sequence[float]]], device: torch.device) -> Tensor:
