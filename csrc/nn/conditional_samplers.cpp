@@ -77,7 +77,7 @@ AdaptiveSamplerImpl::AdaptiveSamplerImpl(const Tensor& counts, const AdaptiveSam
   require_mix(*this, options.mix());
   undoable_ = true;
   const UnigramSampler fixed(counts, options.power(), options.smoothing());
-  const Tensor start = fixed->log_prob(at::arange(num_classes(), counts.options().dtype(at::kLong))).exp();
+  const Tensor start = fixed->tables()[1].exp();
   LearnedUnigramSampler learned(num_classes());
   learned->to(counts.device());
   learned->set_state({{"counts", start},
@@ -85,7 +85,8 @@ AdaptiveSamplerImpl::AdaptiveSamplerImpl(const Tensor& counts, const AdaptiveSam
                       {"power", nn::number(1)},
                       {"smoothing", nn::number(0)},
                       {"decay", nn::number(options.decay())}});
-  register_module("unigram", MixtureSampler({fixed, learned}, {1 - options.mix(), options.mix()}));
+  register_module("unigram", MixtureSampler({fixed, learned}, {1 - options.mix(), options.mix()}))
+      ->to(counts.device());
   if (options.order() == 2) {
     const Tensor weights = start.new_zeros({num_classes(), kFollowers});
     set_state(
@@ -105,7 +106,8 @@ std::vector<Tensor> AdaptiveSamplerImpl::derive(const State& state) const {
   return {};
 }
 
-void AdaptiveSamplerImpl::update(const UpdateRequest& request) {
+void AdaptiveSamplerImpl::update(const UpdateRequest& given) {
+  const UpdateRequest request = nn::lesson_at_home(given);
   const Tensor& weights = request.weights;
   TORCH_CHECK_VALUE(
       request.candidates.samples.defined() && weights.defined() && weights.dim() >= 1,
@@ -133,17 +135,16 @@ const SamplerImpl* AdaptiveSamplerImpl::steady() const {
 }
 
 Candidates AdaptiveSamplerImpl::draw(const SampleRequest& request) const {
-  const SamplerImpl& unigram = nn::child_sampler(*this, "unigram");
+  const auto& unigram = dynamic_cast<const MixtureSamplerImpl&>(nn::child_sampler(*this, "unigram"));
   const nn::Request rows(request);
   if (conditional() ? rows.rows() == 0 : request.options.unique()) {
     return unigram.draw(request);
   }
-  const Tensor weights = unigram.state().at("weights").cpu();
   return ops::sample_layered(
       request.target, conditional() ? std::optional(rows.context_rows()) : std::nullopt,
-      unigram_part(*this, "0").tables(), unigram_part(*this, "1").tables()[0],
-      weights[1].item<double>() / weights.sum().item<double>(), follower_tables(*this),
-      conditional() ? std::optional(state().at("mix")) : std::nullopt, request.num_samples, request.options);
+      unigram_part(*this, "0").tables(), unigram_part(*this, "1").tables()[0], unigram.shares()[1],
+      follower_tables(*this), conditional() ? std::optional(state().at("mix")) : std::nullopt,
+      request.num_samples, request.options);
 }
 
 Tensor AdaptiveSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor& context) const {

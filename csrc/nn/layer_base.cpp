@@ -249,7 +249,7 @@ SampleRequest SampledLossImpl::request(const Tensor& input, const Tensor& target
 }
 
 Candidates SampledLossImpl::draw(const SampleRequest& request) const {
-  return sampler()->covering_draw(request);
+  return nn::drawn_at_home(request, [&](const SampleRequest& own) { return sampler()->covering_draw(own); });
 }
 
 std::pair<Tensor, Candidates> SampledLossImpl::drawn_loss(const Tensor& input, const SampleRequest& request,

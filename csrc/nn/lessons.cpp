@@ -9,6 +9,8 @@
 #include <algorithm>
 #include <mutex>
 
+#include "nn/support.h"
+
 namespace sampled {
 
 using at::Tensor;
@@ -58,7 +60,7 @@ void SamplerImpl::update_admitted(const UpdateRequest& request) {
   }
   is_admitted = true;
   const auto reset = c10::make_scope_exit([] { is_admitted = false; });
-  update(request);
+  update(nn::lesson_at_home(request));
 }
 
 void SamplerImpl::teach(const std::function<UpdateRequest()>& lesson) {

@@ -22,14 +22,6 @@ std::vector<SamplerImpl*> parts_of(const SamplerImpl& mixture) {
   return parts;
 }
 
-std::vector<double> shares_of(const SamplerImpl& mixture) {
-  const Tensor weights = mixture.state().at("weights").cpu();
-  std::vector shares(weights.const_data_ptr<double>(), weights.const_data_ptr<double>() + weights.numel());
-  const double total = std::accumulate(shares.begin(), shares.end(), 0.0);
-  std::ranges::for_each(shares, [&](double& share) { share /= total; });
-  return shares;
-}
-
 std::vector<Tensor> log_probs(const std::vector<SamplerImpl*>& parts, const Tensor& classes,
                               const Tensor& context) {
   std::vector<Tensor> result(parts.size());
@@ -125,6 +117,7 @@ Candidates batch_draw(const SampleRequest& given, const SamplerImpl& sampler, do
 InBatchSamplerImpl::InBatchSamplerImpl(const Tensor& counts)
     : CloneableSampler("InBatchSampler", counts.defined() ? counts.numel() : 0) {
   register_module("frequencies", UnigramSampler(counts, 1.0));
+  draws_to_watch_.left = 0;
 }
 
 InBatchSamplerImpl::InBatchSamplerImpl(int64_t num_classes, double decay)
@@ -177,13 +170,21 @@ MixtureSamplerImpl::MixtureSamplerImpl(const std::vector<Sampler>& samplers,
 }
 
 std::vector<Tensor> MixtureSamplerImpl::derive(const State& state) const {
-  const Tensor& weights = state.at("weights");
+  const Tensor weights = state.at("weights").cpu();
   const int64_t parts = std::ssize(named_children()["samplers"]->children());
   require(name(),
           weights.dim() == 1 && weights.size(0) == parts &&
               (weights.isfinite() & (weights > 0)).all().item<bool>(),
           "weights", c10::str(parts, " finite numbers above 0"), weights);
+  shares_.assign(weights.const_data_ptr<double>(), weights.const_data_ptr<double>() + parts);
+  const double total = std::accumulate(shares_.begin(), shares_.end(), 0.0);
+  std::ranges::for_each(shares_, [&](double& share) { share /= total; });
   return {};
+}
+
+const std::vector<double>& MixtureSamplerImpl::shares() const {
+  tables();
+  return shares_;
 }
 
 void MixtureSamplerImpl::update(const UpdateRequest& request) {
@@ -205,7 +206,7 @@ bool MixtureSamplerImpl::needs_weights() const {
 }
 
 Tensor MixtureSamplerImpl::compute_log_prob(const Tensor& classes, const Tensor& context) const {
-  return proposals::mixed_log_prob(log_probs(parts_of(*this), classes, context), shares_of(*this));
+  return proposals::mixed_log_prob(log_probs(parts_of(*this), classes, context), shares());
 }
 
 const SamplerImpl* MixtureSamplerImpl::steady() const {
@@ -227,7 +228,7 @@ Candidates MixtureSamplerImpl::covering_draw(const SampleRequest& request) const
 }
 
 Candidates MixtureSamplerImpl::mixed(const SampleRequest& request, bool covering) const {
-  DrawingParts parts{parts_of(*this), shares_of(*this), &SamplerImpl::independent_draw};
+  DrawingParts parts{parts_of(*this), shares(), &SamplerImpl::independent_draw};
   const int64_t at = std::ranges::find_if(parts.samplers, &SamplerImpl::in_batch) - parts.samplers.begin();
   if (at == std::ssize(parts.samplers)) {
     return mixed_draw(request, parts);

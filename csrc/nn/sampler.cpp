@@ -68,7 +68,8 @@ SamplerImpl::SamplerImpl(std::string name, int64_t num_classes)
 Candidates SamplerImpl::forward(const Tensor& target, int64_t num_samples,
                                 const SamplingOptions& options) const {
   ops::check_ids(name().c_str(), "target", target, target.defined() ? target.device() : at::kCPU);
-  return ops::flagged(draw({target, num_samples, options}));
+  return ops::flagged(nn::drawn_at_home({target, num_samples, options},
+                                        [&](const SampleRequest& request) { return draw(request); }));
 }
 
 Candidates SamplerImpl::independent_draw(const SampleRequest& request) const {
@@ -100,7 +101,8 @@ Candidates SamplerImpl::covering_draw(const SampleRequest& request) const {
 }
 
 Tensor SamplerImpl::log_prob(const Tensor& classes, const Tensor& context) const {
-  return compute_log_prob(proposals::checked_classes(classes, num_classes_, name()), context);
+  const Tensor ids = proposals::checked_classes(at_home(classes), num_classes_, name());
+  return sent_to(classes.device(), compute_log_prob(ids, at_home(context)));
 }
 
 void SamplerImpl::update(const UpdateRequest& /*request*/) {}
@@ -110,15 +112,18 @@ std::vector<Tensor> SamplerImpl::derive(const State& /*state*/) const {
 }
 
 void SamplerImpl::set_state(const State& state) {
+  // The numbers of a first state go where its vectors are.
+  at::Device device = at::kCPU;
+  for (const auto& [key, tensor] : state_.empty() ? state : state_) {
+    device = tensor.dim() > 0 || device.is_cpu() ? home_of(tensor.device()) : device;
+  }
   State copy;
   for (const auto& [key, given] : state) {
     const auto old = state_.find(key);
     TORCH_CHECK(state_.empty() || (old != state_.end() && state.size() == state_.size()), name(),
                 ": the state does not have this sampler's keys.");
-    copy[key] = given.detach()
-                    .to(old != state_.end() ? old->second.options() : given.options(), false,
-                        /*copy=*/true)
-                    .contiguous();
+    const at::ScalarType dtype = (old != state_.end() ? old->second : given).scalar_type();
+    copy[key] = given.detach().to(device).to(dtype, false, /*copy=*/true).contiguous();
   }
   tables_ = derive(copy);
   replaced_ = revision() + 1;
@@ -184,6 +189,7 @@ int64_t SamplerImpl::whole_revision() const {
 
 std::vector<Tensor> SamplerImpl::tabulated(Tabulation which, at::Device device) const {
   constexpr std::array kMakers{ops::tiling_tables, ops::covering_tables, ops::starved_classes};
+  device = home_of(device);
   const int64_t current = whole_revision();
   const std::scoped_lock lock(deriving);
   auto& [made_at, tables] = tabulated_[which];
@@ -207,6 +213,7 @@ void SamplerImpl::load(torch::serialize::InputArchive& archive) {
 }
 
 void SamplerImpl::to(torch::Device device, torch::Dtype dtype, bool non_blocking) {
+  device = home_of(device);
   replace_tensors([&](const Tensor& tensor) { return tensor.to(device); });
   without_state([&] { Module::to(device, dtype, non_blocking); });
 }
@@ -216,6 +223,7 @@ void SamplerImpl::to(torch::Dtype dtype, bool non_blocking) {
 }
 
 void SamplerImpl::to(torch::Device device, bool non_blocking) {
+  device = home_of(device);
   replace_tensors([&](const Tensor& tensor) { return tensor.to(device); });
   without_state([&] { Module::to(device, non_blocking); });
 }
@@ -232,11 +240,12 @@ void SamplerImpl::replace_tensors(const std::function<Tensor(const Tensor&)>& re
 }
 
 void SamplerImpl::detach_copy(const std::optional<torch::Device>& device) {
-  replace_tensors([&](const Tensor& tensor) { return tensor.to(device.value_or(tensor.device())).clone(); });
+  const std::optional<torch::Device> home = device.has_value() ? std::optional(home_of(*device)) : device;
+  replace_tensors([&](const Tensor& tensor) { return tensor.to(home.value_or(tensor.device())).clone(); });
   for (const auto& child : named_children()) {
-    replace_module(child.key(), child.value()->clone(device));
+    replace_module(child.key(), child.value()->clone(home));
   }
-  nn::detach_parameters(parameters_, device);
+  nn::detach_parameters(parameters_, home);
   record_ = {};
 }
 

@@ -7,6 +7,7 @@
 #include <functional>
 
 #include "core/checks.h"
+#include "core/float64.h"
 
 namespace sampled::nn {
 
@@ -20,6 +21,29 @@ inline double number(const SamplerImpl::State& state, const char* key) {
 
 inline SamplerImpl& child_sampler(const torch::nn::Module& module, const std::string& name) {
   return dynamic_cast<SamplerImpl&>(*module.named_children()[name]);
+}
+
+/// draw(request), where the samplers of the target's device live.
+template <typename Draw>
+Candidates drawn_at_home(const SampleRequest& request, const Draw& draw) {
+  const at::Device device = request.target.device();
+  if (has_float64(device)) {
+    return draw(request);
+  }
+  const Candidates drawn =
+      draw(SampleRequest{request.target.cpu(), request.num_samples,
+                         SamplingOptions(request.options).context(at_home(request.options.context()))});
+  return {sent_to(device, drawn.samples), sent_to(device, drawn.sample_log_q),
+          sent_to(device, drawn.target_log_q), drawn.unique};
+}
+
+inline UpdateRequest lesson_at_home(UpdateRequest request) {
+  Candidates& drawn = request.candidates;
+  for (at::Tensor* tensor : {&request.target, &request.context, &request.weights, &drawn.samples,
+                             &drawn.sample_log_q, &drawn.target_log_q}) {
+    *tensor = at_home(*tensor);
+  }
+  return request;
 }
 
 inline std::string printed(bool value) {

@@ -21,7 +21,7 @@ void require_count_per_class(const SamplerImpl& sampler, const Tensor& counts) {
 UnigramSamplerImpl::UnigramSamplerImpl(const Tensor& counts, double power, double smoothing)
     : CloneableSampler("UnigramSampler", counts.defined() ? counts.numel() : 0) {
   require(name(), !counts.is_complex(), "counts", "real", counts.scalar_type());
-  set_state({{"counts", counts.to(at::kDouble)},
+  set_state({{"counts", at_home(counts).to(at::kDouble)},
              {"power", nn::number(power)},
              {"smoothing", nn::number(smoothing)}});
 }
@@ -90,7 +90,7 @@ void LearnedUnigramSamplerImpl::update(const UpdateRequest& request) {
   if (!admits(request)) {
     return;
   }
-  const Tensor classes = request.target.masked_select(request.target != request.ignore_index);
+  const Tensor classes = at_home(request.target.masked_select(request.target != request.ignore_index));
   learn(classes, at::ones_like(classes, at::kDouble));
 }
 

@@ -10,6 +10,7 @@
 #include "core/calls/exact.h"
 #include "core/calls/loss.h"
 #include "core/calls/sampling.h"
+#include "core/float64.h"
 #include "core/tiling.h"
 
 namespace sampled::aten {
@@ -24,8 +25,8 @@ class RoundsLoss {
     call.check_sizes(kOp);
     const Tensor targets = checked_targets(kOp, call);
     present_ = targets.ge(0);
-    check_none(call.masses.take(targets.clamp_min(0)).le(kLeastMass) & present_, kOp, kUndrawableTarget,
-               targets);
+    const Tensor ids = at_home(targets);
+    check_none(call.masses.take(ids.clamp_min(0)).le(kLeastMass) & ids.ge(0), kOp, kUndrawableTarget, ids);
     losses_ = call.input.new_zeros({call.input.size(0)});
     row_weights_ = weights_of_rows(present_.any(1), call.arithmetic(), call.reduction);
     scales_ = row_scales(call.grad, row_weights_).squeeze(1);
@@ -121,9 +122,12 @@ class RoundsLoss {
       std::tie(loss.samples, loss.sample_log_q, loss.target_log_q) =
           std::tie(*call_.samples, call_.sample_log_q, call_.target_log_q);
     } else {
-      const auto [samples, sample_log_q, target_log_q] = ops::dispatch(
-          ops::TiledDrawCall{call_.seed + round, loss.target, call_.masses, call_.order, call_.tails, size,
-                             groups, call_.ignore_index, call_.stream, kLeastShare});
+      auto [samples, sample_log_q, target_log_q] = ops::dispatch(
+          ops::TiledDrawCall{call_.seed + round, at_home(loss.target), call_.masses, call_.order, call_.tails,
+                             size, groups, call_.ignore_index, call_.stream, kLeastShare});
+      for (Tensor* result : {&samples, &sample_log_q, &target_log_q}) {
+        *result = sent_to(call_.input.device(), *result);
+      }
       if (round == 0) {
         certain_ = underdrawn(target_log_q, size);
       }
@@ -221,7 +225,7 @@ class RoundsLoss {
       std::ranges::transform(sampled, pieces.begin(), select);
       return pieces.size() > 1 ? at::cat(pieces) : pieces.empty() ? none : pieces.front();
     };
-    const Tensor classes = joined(call_.order.new_empty({0}), &Part::classes);
+    const Tensor classes = joined(present_.new_empty({0}, at::kLong), &Part::classes);
     const auto gradient_of = [&](size_t i, const Tensor& table) {
       const bool wanted = call_.wanted[i + 1];
       Tensor values =

@@ -51,6 +51,7 @@ struct Record {
 /// and compute_log_prob, and update if it learns.
 ///
 /// A sampler's state is among its buffers, but to(dtype) leaves it alone. In eval() it learns nothing.
+/// For a device without float64 it stays on the CPU, works there, and sends its results over in float32.
 class SAMPLED_API SamplerImpl : public torch::nn::Module {
  public:
   /// Tensors by name. Numbers are float64 scalars.

@@ -177,6 +177,11 @@ class SAMPLED_API MixtureSamplerImpl : public CloneableSampler<MixtureSamplerImp
   const SamplerImpl* steady() const override;
   Candidates covering_draw(const SampleRequest& request) const override;
   Candidates mixed(const SampleRequest& request, bool covering) const;
+
+  friend class AdaptiveSamplerImpl;
+  const std::vector<double>& shares() const;
+
+  mutable std::vector<double> shares_;  // derive keeps them here, so that no draw waits for the device.
 };
 
 /// Takes braced lists, which TORCH_MODULE's forwarding constructor cannot.

@@ -69,7 +69,7 @@ std::tuple<Tensor, Tensor> loss_in_rounds(const Tensor& input, const Tensor& wei
   const Weighting weighting(kRoundsOp, batch, target, settings, plan.groups);
   const std::vector rule = losses::to_numbers(losses::SampledSoftmax{{settings.z_loss}});
   RoundsLossCall call{weighting.objective(rule),
-                      draw_seed(weight.device(), plan.generator),
+                      draw_seed(plan.ranking[0].device(), plan.generator),
                       plan.ranking[0],
                       plan.ranking[1],
                       plan.ranking[2],

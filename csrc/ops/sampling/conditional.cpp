@@ -11,6 +11,7 @@
 
 #include "backends/aten/random.h"
 #include "core/calls/sampling.h"
+#include "core/float64.h"
 #include "core/tensor_checks.h"
 #include "ops/sampling/proposals.h"
 
@@ -125,7 +126,8 @@ Tensor context_rows(const std::optional<Tensor>& context, c10::SymIntArrayRef le
   return leading.empty() ? context->unsqueeze(0) : context->flatten(0, -2);
 }
 
-std::tuple<Tensor, Tensor> count_ngrams(const Tensor& tokens, int64_t num_classes, int64_t order) {
+std::tuple<Tensor, Tensor> count_ngrams(const Tensor& text, int64_t num_classes, int64_t order) {
+  const Tensor tokens = at_home(text);
   ops::check_ids("NGramSampler", "tokens", tokens, tokens.device());
   TORCH_CHECK(tokens.dim() == 1, "NGramSampler: tokens must have one dimension, but its shape is ",
               tokens.sizes(), ".");

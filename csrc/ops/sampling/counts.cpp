@@ -39,7 +39,7 @@ Tensor log_uniform_log_prob(const Tensor& classes, c10::SymInt num_classes) {
 
 int64_t watch_order(const Tensor& target, int64_t num_classes, int64_t ignore_index, int64_t wanted) {
   constexpr int64_t kFewest = 16;
-  if (at::isTensorSubclassLike(target)) {
+  if (at::isTensorSubclassLike(target) || ops::is_capturing(target.device())) {
     return wanted;
   }
   const Tensor classes = target.masked_select(target != ignore_index);

@@ -5,6 +5,7 @@
 #include <c10/util/env.h>
 #include <sampled/sampling.h>
 
+#include "core/float64.h"
 #include "core/tensor_checks.h"
 #include "ops/sampling/drawing.h"
 #include "ops/sampling/draws.h"
@@ -23,8 +24,9 @@ Drawn draw(DistributionKind kind, const Tensor& target, const SymInt& num_classe
   TORCH_CHECK(num_classes >= 1, op, ": num_classes must be at least 1, but it is ", num_classes, ".");
   check_draw(op, target, target.device(), num_samples, groups);
   TORCH_CHECK(!multi_target || target.dim() >= 1, op, ": multi_target needs a target of shape [..., T].");
-  const SymbolicDraw call{draw_seed(target.device(), generator),
-                          target,
+  const Tensor ids = at_home(target);
+  const SymbolicDraw call{draw_seed(ids.device(), generator),
+                          ids,
                           static_cast<int64_t>(kind),
                           num_classes,
                           table,
@@ -35,14 +37,15 @@ Drawn draw(DistributionKind kind, const Tensor& target, const SymInt& num_classe
                           multi_target,
                           ignore_index,
                           stream};
-  return unique ? ops::dispatch(ops::UniqueDrawCall<SymInt>{call}) : ops::dispatch(call);
+  return std::apply([&](const auto&... results) { return Drawn{sent_to(target.device(), results)...}; },
+                    unique ? ops::dispatch(ops::UniqueDrawCall<SymInt>{call}) : ops::dispatch(call));
 }
 
 Drawn draw_unigram(const Tensor& target, const Tensor& table, const Tensor& log_probs, SymInt num_samples,
                    SymInt groups, bool unique, bool multi_target, int64_t ignore_index, int64_t stream,
                    std::optional<at::Generator> generator) {
   ops::check_dense_on("sample_unigram", "log_probs", log_probs, table.device());
-  ops::check_dense_on("sample_unigram", "target", target, table.device());
+  ops::check_dense_on("sample_unigram", "target", at_home(target), table.device());
   TORCH_CHECK(
       table.dim() == 1 && table.scalar_type() == at::kLong && log_probs.scalar_type() == at::kDouble &&
           table.sym_sizes() == log_probs.sym_sizes(),
@@ -122,7 +125,7 @@ std::tuple<Tensor, Tensor> alias_table(const Tensor& counts, double power, doubl
   TORCH_CHECK(std::isfinite(smoothing) && smoothing >= 0,
               "alias_table: smoothing must be finite and at least 0, but it is ", smoothing, ".");
   static const auto handle = ops::find_op<decltype(alias_table_meta)>("sampled::_alias_table");
-  return handle.call(counts.detach(), power, smoothing);
+  return handle.call(at_home(counts.detach()), power, smoothing);
 }
 
 Candidates sample_unigram(const Tensor& target, const Tensor& table, const Tensor& log_probs,
@@ -170,6 +173,7 @@ TORCH_LIBRARY_FRAGMENT(sampled, m) {
   m.def("sample_uniform(Tensor target, SymInt num_classes, SymInt num_samples, *, SymInt groups=1, bool unique=False, bool multi_target=False, int ignore_index=-100, int stream=0, Generator? generator=None) -> (Tensor samples, Tensor sample_log_q, Tensor target_log_q)", &draw_by_formula<DistributionKind::kUniform>, seeded);
   m.def("alias_table(Tensor counts, float power=0.75, float smoothing=0.0) -> (Tensor table, Tensor log_probs)", &alias_table);
 
+  m.def("_has_float64(Device device) -> bool", &has_float64);
   m.def("_sample_tree(Tensor target, Tensor sums, SymInt num_samples, *, SymInt groups=1, bool unique=False, bool multi_target=False, int ignore_index=-100, int stream=0, Generator? generator=None) -> (Tensor samples, Tensor sample_log_q, Tensor target_log_q)", &draw_from_tree, seeded);
   m.def("_sample_unit_interval(Tensor like, int stream, Generator? generator=None) -> Tensor", &ops::sample_unit_interval, seeded);
   m.def("_alias_table(Tensor counts, float power, float smoothing) -> (Tensor, Tensor)", {at::Tag::cudagraph_unsafe});

@@ -55,7 +55,7 @@ std::tuple<at::Tensor, at::Tensor, at::Tensor> weighted_pairs(const at::Tensor& 
 at::Tensor context_rows(const std::optional<at::Tensor>& context, c10::SymIntArrayRef leading);
 
 /// The different n-grams [M, order] of a text, and their counts [M]. -1 stands for the start or a boundary.
-std::tuple<at::Tensor, at::Tensor> count_ngrams(const at::Tensor& tokens, int64_t num_classes, int64_t order);
+std::tuple<at::Tensor, at::Tensor> count_ngrams(const at::Tensor& text, int64_t num_classes, int64_t order);
 
 /// Four sorted arrays for each order from the highest down to 2.
 std::vector<at::Tensor> ngram_tables(const at::Tensor& ngrams, const at::Tensor& counts, int64_t num_classes);

@@ -246,7 +246,7 @@ class SampledLoss(LayerParameters):
         raise NotImplementedError
 
     def _draw(self, request: Request) -> Candidates:
-        return self.sampler._covering_draw(request)
+        return request.drawn_at_home(self.sampler._covering_draw)
 
     def _drawn_loss(
         self, operands: Operands, request: Request, options: dict[str, Any]

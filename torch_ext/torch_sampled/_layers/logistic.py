@@ -14,6 +14,7 @@ from torch_sampled._dtensor import whole
 from torch_sampled._layers.base import Operands, SampledLoss
 from torch_sampled._ops import ops
 from torch_sampled._samplers.base import Request, Sampler
+from torch_sampled._samplers.home import called_at_home
 from torch_sampled.functional._sampling import Candidates
 
 
@@ -182,7 +183,8 @@ class NegativeSamplingLoss(SampledLoss):
         )
 
     def _draw(self, request: Request) -> Candidates:
-        return request.ask(self.sampler, self.num_samples)  # The model holds q, so the draw must follow nothing else.
+        # The model holds q, so the draw must follow nothing else.
+        return request.drawn_at_home(lambda own: own.ask(self.sampler, self.num_samples))
 
     def _loss(self, operands: Operands, target: Tensor, candidates: Candidates, options: dict[str, Any]) -> Tensor:
         return sampled.negative_sampling_loss(
@@ -206,5 +208,5 @@ class NegativeSamplingLoss(SampledLoss):
         return -log_q if model_bias is None else model_bias.to(log_q.device) - log_q
 
     def _modelled(self, target: Tensor) -> Tensor:
-        log_q = self.sampler.log_prob(target.masked_fill(target == self.ignore_index, 0))
+        log_q = called_at_home(self.sampler.log_prob, target.masked_fill(target == self.ignore_index, 0))
         return ops._checked_target(target, log_q, self.ignore_index, type(self).__name__)

@@ -15,6 +15,7 @@ from torch_sampled._compat.loaders import INITIALIZED
 from torch_sampled._dtensor import is_spread, overwrite, whole
 from torch_sampled._layers import table
 from torch_sampled._samplers.base import Sampler
+from torch_sampled._samplers.home import called_at_home
 
 
 def _set_bias(bias: Tensor, values: Tensor | float) -> None:
@@ -185,7 +186,8 @@ class LayerParameters(Shardable, Enrolled):
                 scalar.fill_(first)
 
     def _log_q(self) -> Tensor:
-        return self.sampler.log_prob(torch.arange(self.num_classes, device=next(self.embedding.parameters()).device))
+        classes = torch.arange(self.num_classes, device=next(self.embedding.parameters()).device)
+        return called_at_home(self.sampler.log_prob, classes)
 
     def _floored_log_q(self) -> Tensor:
         """A finite log q. All classes at the floor together have a millionth of the mass."""

@@ -13,6 +13,7 @@ from torch_sampled._checks import require
 from torch_sampled._compat.compiler import Enrolled, draw
 from torch_sampled._ops import ops
 from torch_sampled._process import default_stream
+from torch_sampled._samplers.home import at_home, called_at_home
 from torch_sampled._samplers.lessons import Record
 from torch_sampled._samplers.ranking import tabulate, with_fresh_tables
 from torch_sampled._samplers.state import StatefulModule
@@ -71,6 +72,12 @@ class Request:
         )
         return as_candidates(drawn, self.unique)
 
+    def drawn_at_home(self, make: Callable[["Request"], Candidates]) -> Candidates:
+        """``make(self)``, where the samplers of the target's device live."""
+        if getattr(self.target, "is_cpu", True):
+            return make(self)
+        return called_at_home(lambda ids: make(replace(self, target=ids, context=at_home(self.context))), self.target)
+
     def send(self, sampler: "Sampler") -> Candidates:
         """A sampler's draw. A user's own need not know the keywords that are not in use."""
         given = {"stream": self.stream, "generator": self.generator}
@@ -115,7 +122,8 @@ class Sampler(StatefulModule, Enrolled):
     three flags below that apply.
 
     Its state is in buffers, such as ``sampler.counts``, and q follows whatever writes to them. They move between
-    devices, but ``half()`` leaves them alone. In ``eval()`` a sampler learns nothing.
+    devices, but ``half()`` leaves them alone. In ``eval()`` a sampler learns nothing. For a device without float64 it
+    stays on the CPU, works there, and sends its results over in float32.
 
     Attributes:
         num_classes: V.
@@ -171,14 +179,13 @@ class Sampler(StatefulModule, Enrolled):
         other arguments.
         """
         target = with_fresh_tables(self, target)
-        return self._draw(
-            Request(target, num_samples, groups, unique, context, multi_target, ignore_index, stream, generator)
-        )
+        request = Request(target, num_samples, groups, unique, context, multi_target, ignore_index, stream, generator)
+        return request.drawn_at_home(self._draw)
 
     def log_prob(self, classes: Tensor, context: Tensor | None = None) -> Tensor:
         """``log q(classes)`` in float64. Without a context, a conditional sampler gives its unigram part."""
-        classes = with_fresh_tables(self, classes)
-        return self._log_prob(ops._checked_classes(classes, self.num_classes, type(self).__name__), context)
+        classes = ops._checked_classes(with_fresh_tables(self, classes), self.num_classes, type(self).__name__)
+        return called_at_home(self._log_prob, classes, context)
 
     def update(
         self,
@@ -265,4 +272,4 @@ def as_counts(counts: Any) -> Tensor:
         raise ValueError(
             f"counts must be real, with the shape [V] and V >= 1, but it is {counts.dtype} {list(counts.shape)}."
         )
-    return counts.double()
+    return at_home(counts).double()

@@ -10,6 +10,7 @@ from torch_sampled._ops import ops
 from torch_sampled._process import from_all_ranks
 from torch_sampled._samplers.base import Request, Sampler
 from torch_sampled._samplers.fixed import UnigramSampler
+from torch_sampled._samplers.home import at_home
 from torch_sampled._samplers.learned import LearnedUnigramSampler
 from torch_sampled._samplers.lessons import admits
 from torch_sampled._samplers.mixture import MixtureSampler
@@ -122,7 +123,7 @@ class AdaptiveSampler(_ConditionalSampler):
         start = fixed._tables[1].exp()
         learned = LearnedUnigramSampler(self.num_classes)
         learned._set_state(counts=start, scale=1.0, power=1.0, smoothing=0.0, decay=decay)
-        self.unigram = MixtureSampler([fixed, learned], [1 - mix, mix])
+        self.unigram = MixtureSampler([fixed, learned], start.new_tensor([1 - mix, mix]))
         if self.conditional:
             weights = start.new_zeros(self.num_classes, _FOLLOWERS)
             self._set_state(followers=weights.int(), weights=weights, mix=mix)
@@ -143,7 +144,8 @@ class AdaptiveSampler(_ConditionalSampler):
         if not admits(self, target, ignore_index):
             return
         context = ops._context_rows(context, weights.shape[:-1]) if self.conditional else None
-        pairs = ops._weighted_pairs(target, context, candidates.samples, weights, self.num_classes, ignore_index)
+        batch = map(at_home, (target, context, candidates.samples, weights))
+        pairs = ops._weighted_pairs(*batch, self.num_classes, ignore_index)
         contexts, classes, amounts = (from_all_ranks(vector) for vector in pairs)
         learned = self.unigram.get_submodule("samplers.1")
         assert isinstance(learned, LearnedUnigramSampler)

@@ -7,6 +7,7 @@ from torch_sampled._checks import require
 from torch_sampled._ops import ops
 from torch_sampled._process import from_all_ranks
 from torch_sampled._samplers.base import Request, Sampler
+from torch_sampled._samplers.home import at_home
 from torch_sampled._samplers.lessons import admits
 from torch_sampled.functional._sampling import Candidates
 
@@ -42,7 +43,7 @@ class LearnedUnigramSampler(Sampler):
         ignore_index: int = -100,
     ) -> None:
         if admits(self, target, ignore_index):
-            classes = from_all_ranks(target[target != ignore_index])
+            classes = from_all_ranks(at_home(target[target != ignore_index]))
             self._learn(classes, torch.ones_like(classes, dtype=torch.float64))
 
     def _learn(self, classes: Tensor, amounts: Tensor) -> None:

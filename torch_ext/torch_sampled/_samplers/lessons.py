@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_sampled._compat.compiler import while_tracing
 from torch_sampled._process import Group, among, is_among, most_of_ranks
+from torch_sampled._samplers.home import called_at_home
 from torch_sampled._samplers.ranking import revision
 
 _UNDOABLE_LESSONS = 64  # A program that accumulates gradients may give that many batches as one.
@@ -63,7 +64,7 @@ def update(sampler: Any, lesson: dict[str, Any], groups: Sequence[Group]) -> Non
             ignored = ignored.all(-1) if ignored.dim() == weights.dim() else ignored
             if most_of_ranks([not (weights.sum(-1).isfinite() | ignored).all()], target.device)[0]:
                 return
-        sampler.update(target, **{name: value for name, value in lesson.items() if name != "target"})
+        called_at_home(sampler.update, target, **{name: value for name, value in lesson.items() if name != "target"})
 
 
 def teach(sampler: Any, lessons: list[dict[str, Any]], groups: Sequence[Group]) -> None:

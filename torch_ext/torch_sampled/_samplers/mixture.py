@@ -105,7 +105,7 @@ class InBatchSampler(_MayUseBatch):
     def __init__(self, counts: Any = None, *, num_classes: int | None = None, decay: float = 1.0) -> None:
         frequencies: Sampler
         if counts is not None and num_classes is None and decay == 1:
-            frequencies = UnigramSampler(counts, power=1.0)
+            frequencies, self._draws_to_watch = UnigramSampler(counts, power=1.0), 0
         elif counts is None and num_classes is not None:
             frequencies = LearnedUnigramSampler(num_classes, power=1.0, decay=decay)
         else:

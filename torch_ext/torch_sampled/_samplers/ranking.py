@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_sampled._compat.compiler import Enrolled, is_compiling_to_run, real_tensors, run_time_op, while_tracing
 from torch_sampled._ops import ops
+from torch_sampled._samplers.home import home_of
 from torch_sampled._samplers.state import StatefulModule, refresh
 
 # By the sampler's attribute that holds them.
@@ -32,6 +33,7 @@ def revision(sampler: Any) -> int:
 @while_tracing
 def tabulate(sampler: Any, name: str, device: torch.device) -> None:
     """Brings the tables in the attribute ``name`` up to date."""
+    device = home_of(device)
     current = revision(sampler), device
     if sampler._tabulated.get(name) != current:
         with real_tensors():
@@ -57,7 +59,7 @@ def _catch_up(ids: Tensor, sampler: Enrolled) -> None:
     held = [getattr(module, name) for module, name in names]
     revision(sampler)
     for (module, name), old in zip(names, held, strict=True):
-        if name in _MAKERS and module._tabulated[name][1] == ids.device:
+        if name in _MAKERS and module._tabulated[name][1] == home_of(ids.device):
             tabulate(module, name, ids.device)
         new = getattr(module, name)
         if new is not old and [(t.shape, t.device) for t in new] == [(t.shape, t.device) for t in old]:

@@ -1,6 +1,7 @@
 """State in buffers that are never cast, and the tables that follow from it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torch_sampled._compat.buffers import WatchedBuffers, version
 from torch_sampled._compat.compiler import real_tensors, while_tracing
 from torch_sampled._compat.loaders import INITIALIZED
+from torch_sampled._samplers.home import at_home, home_of
 
 
 @while_tracing
@@ -126,8 +128,11 @@ class StatefulModule(nn.Module):
         return next((tensor.device for state in states for tensor in state.values()), torch.device("cpu"))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        device = fn(torch.empty(0, device=self._device())).device
+        if (home := home_of(device)) != device:
+            fn = partial(_materialized, device=home)
         if self._state:
-            self._move(fn(torch.empty(0, device=self._device())).device)
+            self._move(home)
         self._buffers.update(dict.fromkeys(self._state))  # Hides them from a cast.
         try:
             return super()._apply(fn, recurse)
@@ -161,7 +166,7 @@ class StatefulModule(nn.Module):
         super()._load_from_state_dict(others, prefix, local_metadata, strict, missing, unexpected_keys, error_msgs)
         missing_keys.extend(key for key in missing if key not in state_dict)
         old = self._state
-        given = {name: state_dict.get(key, old[name]) for key, name in own.items()}
+        given = {name: at_home(state_dict.get(key, old[name])) for key, name in own.items()}
         unfilled = all(value is old[name] and value.is_meta for name, value in given.items())
         if unfilled or not any(key in state_dict for key in own):
             return
@@ -181,7 +186,7 @@ class StatefulModule(nn.Module):
 
 def _own(value: Any, device: torch.device) -> Tensor:
     if isinstance(value, Tensor):
-        return value.detach().clone(memory_format=torch.contiguous_format)
+        return at_home(value.detach()).clone(memory_format=torch.contiguous_format)
     return torch.tensor(value, dtype=torch.float64, device=device)
 
 
