@@ -23,7 +23,7 @@ add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:-Wall;-Wextra;-Wno-missing-field-
 set(SAMPLED_GLUE_OPTIONS "$<$<CONFIG:Release>:-O1>")
 
 list(APPEND CMAKE_MODULE_PATH "${PROJECT_SOURCE_DIR}/cmake")
-find_package(LibTorch 2.13 MODULE REQUIRED)
+find_package(LibTorch 2.11 MODULE REQUIRED)
 string(REGEX MATCH "^[0-9]+\\.[0-9]+" SAMPLED_TORCH_SERIES "${LibTorch_VERSION}")
 include(SampledCuda)
 
@@ -50,6 +50,9 @@ if(SAMPLED_BUILD_TESTS)
   enable_testing()
   add_subdirectory(tests/cpp)
   add_subdirectory(tests/cuda EXCLUDE_FROM_ALL)
+endif()
+if(PROJECT_IS_TOP_LEVEL AND EXISTS "${PROJECT_SOURCE_DIR}/tests/device")  # It needs no GoogleTest.
+  add_subdirectory(tests/device EXCLUDE_FROM_ALL)
 endif()
 if(SAMPLED_BUILD_BENCHMARKS)
   add_subdirectory(benchmarks)

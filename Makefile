@@ -22,7 +22,7 @@ CXX_SOURCES = $$(find benchmarks csrc examples tests -name '*.cpp' -o -name '*.h
 SAMPLED_CUDA ?= $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo AUTO || echo OFF)
 
 .PHONY: all package cuda example test test-slow test-kernels test-install bench lint format sanitize clean
-.PHONY: report wheel test-clang test-aarch64 test-recipes
+.PHONY: report wheel test-clang test-aarch64 test-recipes test-device test-oldest
 
 all: package
 	cmake --build build -j $(JOBS)
@@ -44,6 +44,22 @@ test-slow: all
 	$(BIN)/python -m pytest -m slow
 	for capability in $(LOWER_CAPABILITIES); do \
 	  ATEN_CPU_CAPABILITY=$$capability $(BIN)/python -m pytest $(OP_TESTS) || exit; done
+
+# The tests of the ops, layers, samplers and optimizers on the simulated device.
+test-device: package
+	cmake --build build -j $(JOBS) --target simulated_device device_test
+	build/tests/cpp/device_test
+	$(BIN)/python -m pytest --device sim
+
+# The Python tests on the oldest torch that is accepted, in an environment and a build of their own.
+test-oldest: build/oldest/installed
+	PYTHON=build/oldest/bin/python JOBS=$(JOBS) scripts/gpu test test-cpu
+
+build/oldest/installed: requirements-dev.txt
+	PYTHON=$(PYTHON) scripts/system-packages
+	test -x $(@D)/bin/python || $(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install -r $< "$$(sed -n 's/^torch>=\(.*\)/torch==\1.*/p' $<)"
+	touch $@
 
 test-install: package
 	$(BIN)/python -m pytest tests/install
@@ -75,9 +91,8 @@ bench: all
 	$(BIN)/python benchmarks/compare/counts.py
 
 # Checks and times the GPU, or without one the CPU. WORKLOADS names some to race in place of all.
-report: package
-	@SAMPLED_BENCHMARK_DEVICE=$$($(BIN)/python -c 'import torch; print("cuda" * torch.cuda.is_available())') \
-	  $(BIN)/python benchmarks/compare/report.py $(WORKLOADS)
+report: | .venv/installed
+	PYTHON=$(BIN)/python JOBS=$(JOBS) scripts/gpu report race
 
 lint: .venv/lint-installed build/build.ninja
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)

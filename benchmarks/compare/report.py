@@ -1,6 +1,6 @@
-"""Checks every path on one device against float64, races the peers, and prints both as tables for a report.
+"""Checks every path on one device against float64, times LinearCrossEntropyLoss, and prints both as tables.
 
-`make report` runs it on the GPU if there is one. Arguments name the workloads to race, and are all of them by default.
+`scripts/gpu report` runs it on the GPU if there is one.
 """
 
 import itertools
@@ -10,15 +10,18 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import linear_cross_entropy as default_loss
 import torch
-from precisions import PRECISIONS, print_races
+from precisions import PRECISIONS
 from torch import Tensor
-from workloads import DEVICE, WORKLOADS
+from workloads import DEVICE
 
 import torch_sampled as ts
 
 REFERENCE = runpy.run_path(str(Path(__file__).parents[2] / "tests/python/reference.py"))
+ROUTED = runpy.run_path(str(Path(__file__).parents[2] / "tests/python/routed_models.py"))
 ROWS, FEATURES, CLASSES = 300, 72, 2000
+HEADS = {"GPT-2": (50_257, 768, 8192), "Llama": (128_256, 4096, 8192), "items": (1_000_000, 128, 1024)}  # V, D and N.
 
 
 def distance(actual: Tensor, expected: Tensor) -> float:
@@ -37,6 +40,24 @@ def loss_error(name: str, groups: int, dtype: torch.dtype, autocast: bool) -> fl
         expected = REFERENCE["value_and_gradients"](REFERENCE["formula"], name, problem.to(dtype=torch.float64))
         errors += [distance(actual[key], expected[key]) for key in expected]
     return torch.tensor(errors).max().item()
+
+
+def routed_error(dtype: torch.dtype, autocast: bool) -> float:
+    """Of the default loss and its gradients, on a draw that the device has made."""
+    problem = REFERENCE["make_problem"](ROWS, FEATURES, 5 * CLASSES, dtype=dtype).to(DEVICE)
+    batch = problem.input, problem.weight, problem.bias, problem.target
+    drawn = ROUTED["draw"](*batch, ts.functional.linear_cross_entropy_state(problem.weight), 5)
+    results = []
+    for device, stored, products in (
+        (DEVICE, dtype, torch.bfloat16 if autocast else dtype),
+        (torch.device("cpu"), torch.float64, torch.float64),
+    ):
+        leaves = [tensor.to(device, stored, copy=True).requires_grad_() for tensor in batch[:3]]
+        input = leaves[0].to(torch.promote_types(stored, torch.float32))
+        rest = (tensor.to(device) for tensor in (problem.target, *drawn))
+        loss = ROUTED["routed_loss"](input, *leaves[1:], *rest, product_type=products)
+        results.append([loss.detach(), *torch.autograd.grad(loss, leaves)])
+    return torch.tensor(list(map(distance, *results))).max().item()
 
 
 def scores_error(groups: int, dtype: torch.dtype, autocast: bool) -> float:
@@ -74,7 +95,7 @@ def draw_error(tiled: bool, unique: bool, *_: object) -> float:
 
 
 def print_checks() -> bool:
-    paths: dict[str, Callable[[torch.dtype, bool], float]] = {}
+    paths: dict[str, Callable[[torch.dtype, bool], float]] = {"LinearCrossEntropyLoss": routed_error}
     for name, (kind, groups) in itertools.product(REFERENCE["SAMPLED"], {"groups": 3, "rows": ROWS}.items()):
         paths[f"{name}, {kind}"] = partial(loss_error, name, groups)
     paths["full_cross_entropy"] = partial(loss_error, "full_cross_entropy", 1)
@@ -105,6 +126,8 @@ if __name__ == "__main__":
     where = torch.cuda.get_device_name(DEVICE) if DEVICE.type == "cuda" else f"{DEVICE} ({ts.instruction_set()})"
     print(f"torch-sampled {ts.__version__}, CUDA kernels: {kernels}, torch {torch.__version__}, on {where}\n")
     right = print_checks()
-    print()
-    print_races(sys.argv[1:] or [*WORKLOADS, "head"])
+    print(f"\nLinearCrossEntropyLoss on a new Linear, forward and backward:\n\n{default_loss.HEADER}")
+    for name, sizes in (HEADS if DEVICE.type != "cpu" else {"small": (10_000, 64, 1024)}).items():
+        torch.manual_seed(0)
+        default_loss.measure(name, default_loss.random(*sizes), autocast=DEVICE.type != "cpu")
     sys.exit(not right)

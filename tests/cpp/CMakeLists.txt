@@ -35,3 +35,8 @@ target_link_libraries(sampled_test PRIVATE sampled)
 target_compile_definitions(sampled_test PRIVATE SAMPLED_TEST_DATA="${PROJECT_SOURCE_DIR}/tests/data")
 # One translation unit reads LibTorch's headers once.
 set_target_properties(sampled_test PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+
+# The simulated device would be the accelerator of every test in its program, so `make test-device` runs this one.
+add_executable(device_test EXCLUDE_FROM_ALL device_test.cpp)
+target_link_libraries(device_test PRIVATE sampled simulated_device GTest::gmock GTest::gtest_main)
+target_compile_options(device_test PRIVATE -O0)

@@ -1,9 +1,12 @@
 import os
 import tempfile
+import warnings
 from pathlib import Path
 
 import pytest
+import simulated
 import torch
+import zoo
 from other_kernels import CUDA, PORTABLE, cuda_on_host, on_the_cpu
 
 # The compile caches do not notice a changed C++ backward, so each run gets its own.
@@ -16,15 +19,31 @@ os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"  # TRL would report each trainer th
 pytest.register_assert_rewrite("reference", "statistics_of_draws")
 
 ROOT = Path(__file__).parents[2]
+FOR_DEVICES = ["devices", "functional", "layers", "optim", "samplers", "backends/test_op_devices.py"]
 
 
 def pytest_addoption(parser):
     parser.addoption("--portable", action="store_true", help="give CPU tensors to the ops in plain ATen")
     parser.addoption("--cuda-on-host", action="store_true", help="give CPU tensors to the CUDA ops, run on fibers")
+    parser.addoption("--device", choices=["cpu", "cuda", "sim"], default="cpu", help="sim is tests/device's")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "fused: needs the fused CPU kernels, so --portable and --cuda-on-host skip it")
+    config.addinivalue_line(
+        "markers", "cpu: is about the CPU, or would end in a GPU's assert, so --device leaves it out"
+    )
+    if config.option.device != "cpu" and config.args_source != config.ArgsSource.ARGS:
+        config.args = [str(Path(__file__).parent / name) for name in FOR_DEVICES]
+    if config.option.device == "sim":
+        simulated.start()
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.option.device != "cpu":
+        left_out = {item for item in items if any(map(item.get_closest_marker, ("cpu", "fused", "slow")))}
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
 
 
 def pytest_runtest_setup(item):
@@ -47,11 +66,56 @@ def _seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
-def device(request):
-    if request.param == "cuda" and request.config.option.cuda_on_host:
-        pytest.skip("the host has replaced the CUDA kernels")
-    return torch.device(request.param)
+def _device_of(config):
+    # The simulated one is not the current device of its type, so that a lost index shows.
+    return torch.device({"cuda": "cuda:0", "sim": "sim:1"}.get(config.option.device, "cpu"))
+
+
+@pytest.fixture
+def device(pytestconfig):
+    """For a test that moves its tensors itself."""
+    return _device_of(pytestconfig)
+
+
+@pytest.fixture(autouse=True)
+def _on_the_device(request):
+    """Any other test has it as torch's default device, and finds its module's tensors there."""
+    device = _device_of(request.config)
+    if device.type == "cpu" or "device" in request.fixturenames:
+        yield
+        return
+    with pytest.MonkeyPatch.context() as patch, device:
+        for module in (zoo, request.module):
+            for name, value in list(vars(module).items()):
+                if isinstance(value, torch.Tensor):
+                    patch.setattr(module, name, value.to(device))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _no_device_assert(pytestconfig):
+    yield
+    if pytestconfig.option.device == "sim":
+        assert not simulated.take("fault"), "On a GPU this would fail all later tests. Mark the test `cpu`."
+
+
+@pytest.fixture
+def sim(device):
+    if device.type != "sim":
+        pytest.skip("needs --device sim")
+    return device
+
+
+@pytest.fixture
+def warned(recwarn, capfd):
+    """Gives the warnings since its last call, as one text. Torch 2.11 only prints those of an op."""
+
+    def since_last_call():
+        raised = [str(recwarn.pop().message) for _ in range(len(recwarn))]
+        return "\n".join([*raised, *(line for line in capfd.readouterr().err.splitlines() if "Warning: " in line)])
+
+    warnings.simplefilter("always")
+    return since_last_call
 
 
 @pytest.fixture

@@ -4,12 +4,15 @@ import contextlib
 import contextvars
 import ctypes
 import functools
+import os
 import warnings
 from pathlib import Path
 
 import torch
 
 import torch_sampled  # noqa: F401  (registers the ops)
+
+BUILD = Path(os.environ.get("SAMPLED_BUILD_DIR", Path(__file__).parents[2] / "build"))
 
 PORTABLE = torch.DispatchKey.CompositeExplicitAutograd
 CUDA = torch.DispatchKey.CUDA
@@ -20,7 +23,7 @@ _inside = contextvars.ContextVar("inside", default=False)
 
 def cuda_on_host(variable="launches"):
     """Loads the CUDA kernels as built for the host, and returns a variable of tests/cuda/on_host.cpp."""
-    library = ctypes.CDLL(Path(__file__).parents[2] / "build/tests/cuda/libcuda_on_host.so")
+    library = ctypes.CDLL(BUILD / "tests/cuda/libcuda_on_host.so")
     return ctypes.c_int.in_dll(library, variable)
 
 

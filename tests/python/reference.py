@@ -191,7 +191,7 @@ def assert_matches_formula(name, p, tolerance=None):
 
 
 def make_problem(rows=12, features=8, classes=30, groups=3, samples=6, *, seed=0, dtype=torch.float32, **options):
-    generator = torch.Generator().manual_seed(seed)
+    generator = torch.Generator(torch.get_default_device()).manual_seed(seed)
 
     def normal(*shape):
         return torch.randn(shape, generator=generator, dtype=torch.float64)
@@ -215,7 +215,7 @@ def make_problem(rows=12, features=8, classes=30, groups=3, samples=6, *, seed=0
 def random_problem(seed, dtype, small=False):
     """Sizes on both sides of the vector widths and the tiles, with every option drawn at random."""
     choose = random.Random(seed).choice
-    generator = torch.Generator().manual_seed(seed)
+    generator = torch.Generator(torch.get_default_device()).manual_seed(seed)
     leading = choose([(1,), (3,), (2, 5), (17,)] + ([] if small else [(7, 9), (150,), (301,)]))
     rows = math.prod(leading)
     features = choose([2, 3, 5] if small else [2, 7, 16, 33, 64, 100, 259])

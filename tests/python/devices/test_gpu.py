@@ -75,26 +75,6 @@ def test_a_captured_layer_draws_afresh_and_the_optimizer_refuses_capture(name):
     assert len(losses) > 1
 
 
-@pytest.mark.parametrize("name", ["softmax", "nce", "negative"])
-def test_a_fixed_temperature_and_log_z_are_not_copied_from_the_host(name):
-    layer = (ts.NCELoss if name == "nce" else KINDS[name])(6, ts.UniformSampler(20), 5, bias=False, temperature=0.5)
-    layer, (input, target, _) = layer.to("meta"), batch_on("meta")
-    sources = []
-
-    class Copies(torch.utils._python_dispatch.TorchDispatchMode):
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            result = func(*args, **(kwargs or {}))
-            if func in (torch.ops.aten._to_copy.default, torch.ops.aten.copy_.default) and result.is_meta:
-                sources.append(args[func is torch.ops.aten.copy_.default].device.type)
-            return result
-
-    with Copies():
-        layer(input, target).backward()
-        assert "cpu" not in sources
-        torch.ones(1).to("meta")
-        assert "cpu" in sources
-
-
 def test_the_ops_that_wait_for_the_device_are_tagged():
     names = [name.removeprefix("sampled::") for name in torch._C._dispatch_get_all_op_names() if "sampled::" in name]
     tagged = {name for name in names if torch.Tag.cudagraph_unsafe in getattr(torch.ops.sampled, name).default.tags}

@@ -1,0 +1,5 @@
+add_library(simulated_device SHARED simulated.cpp)
+target_include_directories(simulated_device PUBLIC .)
+target_compile_definitions(simulated_device PRIVATE AT_PER_OPERATOR_HEADERS)
+target_compile_options(simulated_device PRIVATE ${SAMPLED_GLUE_OPTIONS})
+target_link_libraries(simulated_device PUBLIC LibTorch::cpu)
