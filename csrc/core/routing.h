@@ -98,7 +98,7 @@ struct Prices {
 };
 
 inline constexpr Prices kCpuPrices{3, 80, 120, 4, 100, 200, 30, 6000, 3e7, 70'000};
-inline constexpr Prices kBfloat16Prices{1.6, 80, 120, 4, 100, 200, 30, 6000, 3e7, 70'000};
+inline constexpr Prices kBfloat16Prices{1.5, 80, 120, 2.2, 100, 200, 15, 6000, 3e7, 70'000};
 /// These are counted, at 150 for a byte, and not measured.
 inline constexpr Prices kAcceleratorPrices{3, 9000, 1000, 4, 12'000, 10'000, 9000, 30'000, 4e11, 4e7};
 

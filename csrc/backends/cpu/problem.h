@@ -42,6 +42,8 @@ struct Batch {
   int64_t num_excluded = 0;
   double softcap = 0;
   bool rounds = false;  // Whether matrix products round their operands to bfloat16.
+  // The input as kernels/rounding.h pairs it, or null. It pays where each row enters many small products.
+  const T* words = nullptr;
 
   int64_t features() const { return weight.columns; }
   const T* input_of(int64_t row) const { return input + row * features(); }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "backends/cpu/dispatch.h"
+#include "backends/cpu/memory.h"
 #include "backends/cpu/problem.h"
 
 namespace sampled::cpu {
@@ -18,11 +19,14 @@ SAMPLED_DECLARE_KERNEL(void order_by_closeness(const Table& features, int64_t si
 SAMPLED_DECLARE_KERNEL(void draw_blocks(const Batch<float>& router, uint64_t seed, int64_t slots,
                                         int32_t* blocks, float* corrections))
 
+/// What Batch::words points to.
+SAMPLED_DECLARE_KERNEL(Buffer<float> pair_inputs(const Batch<float>& batch))
+
 /// The slots of some rows, by block. Within a block they are in the order of the rows.
 struct BlockPairs {
   std::vector<int32_t> starts;  // [C + 1]
-  std::vector<int32_t> slots;   // row * K + slot
-  std::vector<int64_t> rows;
+  Buffer<int32_t> slots;        // row * K + slot
+  Buffer<int64_t> rows;
 };
 
 template <typename T>
@@ -31,6 +35,7 @@ struct BlockBatch : Batch<T> {
   int64_t num_blocks = 0;
   int64_t block_size = 0;  // A whole number of vectors.
   int64_t slots = 0;
+  const int32_t* blocks = nullptr;
   const float* corrections = nullptr;
   const T* spread = nullptr;
 };
@@ -43,7 +48,8 @@ SAMPLED_DECLARE_KERNEL(template <typename T>
 template <typename T>
 struct BlockGradientProblem : BlockBatch<T> {
   const T* factors = nullptr;
-  const T* scores = nullptr;    // Null if they were not kept.
+  T* scores = nullptr;          // Null if they were not kept.
+  bool overwrites = false;      // Whether they are kept and may be used up.
   const T* scales = nullptr;    // [rows]: the gradient by each row's loss.
   T* input_gradient = nullptr;  // [rows, D], at first 0; null if it is not wanted.
   TableGradient output;

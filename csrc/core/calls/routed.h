@@ -47,7 +47,7 @@ struct RouteCall : Scoring {
 struct RoutedLossCall : Objective {
   static constexpr const char* kName = "sampled::_routed_loss";
   /// The loss and row_weights of SampledLossCall, factors [N, routing::kFactors], and scores in the back
-  /// end's own order, or no elements if it has not kept them.
+  /// end's own order, of as many rows as it has kept.
   using Result = std::tuple<Tensor, Tensor, Tensor, Tensor>;
 
   FlatDraw draw;
@@ -68,6 +68,10 @@ struct RoutedBackwardCall : Scoring {
   Tensor scores;
   Tensor grad;
   std::array<bool, 3> wanted{};
+
+  // An eager backward pass calls the kernel itself, and may let it write to its arguments.
+  Tensor into;           ///< If it is defined, the weight's gradient is added to it.
+  bool is_last = false;  ///< Whether the scores may be used up.
 
   auto fields() {
     return std::tuple_cat(Scoring::fields(), std::tie(spread), draw.fields(),

@@ -161,8 +161,7 @@ void draw_blocks(const Batch<float>& router, uint64_t seed, int64_t slots, int32
     return [&, drawer = RowDraw(num_blocks, slots), buffer = Buffer<float>(kRows * width)](
                int64_t begin, int64_t end) mutable {
       const RowPointers<float> logits(end - begin, [&](int64_t i) { return &buffer[i * width]; });
-      centres.multiply_inputs({end - begin, [&](int64_t i) { return router.input_of(rows[begin + i]); }},
-                              logits);
+      centres.multiply_inputs(router, [&](int64_t i) { return rows[begin + i]; }, logits);
       for (int64_t i = 0; i < end - begin; ++i) {
         const int64_t row = rows[begin + i];
         const int64_t own = router.target[row];

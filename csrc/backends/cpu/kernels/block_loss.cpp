@@ -12,11 +12,7 @@ template <typename T>
 class BlockScorer {
  public:
   BlockScorer(const BlockBatch<T>& batch, const BlockPairs& pairs)
-      : batch_(batch),
-        pairs_(pairs),
-        classes_(for_scores(batch)),
-        ids_(batch.block_size),
-        spread_(batch.block_size) {}
+      : batch_(batch), pairs_(pairs), classes_(batch), ids_(batch.block_size), spread_(batch.block_size) {}
 
   std::span<const int64_t> ids() const { return ids_; }
   /// The u of label smoothing for each class.
@@ -35,7 +31,7 @@ class BlockScorer {
   /// Writes the scores of at most kBlockRows pairs, before any cap.
   void score(int64_t first, int64_t count, T* scores) const {
     const RowPointers<T> rows(count, [&](int64_t i) { return scores + i * batch_.block_size; });
-    panel_.multiply_inputs({count, [&](int64_t i) { return batch_.input_of(pairs_.rows[first + i]); }}, rows);
+    panel_.multiply_inputs(batch_, [&](int64_t i) { return pairs_.rows[first + i]; }, rows);
     for (int64_t i = 0; i < count; ++i) {
       panel_.finish_scores(rows[i]);
     }
@@ -50,13 +46,6 @@ class BlockScorer {
   }
 
  private:
-  /// A bfloat16 product is always a whole strip wide, so a narrower block is scored faster in float32.
-  static Batch<T> for_scores(const BlockBatch<T>& batch) {
-    Batch<T> plain = batch;
-    plain.rounds = batch.rounds && batch.block_size >= kStrip<T>;
-    return plain;
-  }
-
   const BlockBatch<T>& batch_;
   const BlockPairs& pairs_;
   Classes<T> classes_;
@@ -110,7 +99,8 @@ class BlockGradient {
         accumulate_(accumulate),
         weight_(batch.output.weight),
         bias_(batch.output.bias),
-        coefficients_(std::ssize(pairs.rows) * batch.block_size) {}
+        room_(batch.overwrites ? 0 : pairs.starts.back() * batch.block_size),
+        coefficients_(batch.overwrites ? batch.scores : room_.get()) {}
 
   /// Threads own blocks. This finds the coefficients too.
   void find_table_gradient() const {
@@ -176,6 +166,7 @@ class BlockGradient {
 
   void visit_block(Worker& worker, int64_t block, int64_t first, int64_t last) const {
     constexpr int64_t kPairs = 128;
+    constexpr int64_t kAhead = 8;
     const int64_t features = batch_.features();
     worker.scorer.select(block, batch_.scores == nullptr && first < last);
     const std::span ids = worker.scorer.ids();
@@ -191,15 +182,18 @@ class BlockGradient {
       const int64_t count = std::min(kPairs, last - begin);
       if (batch_.scores == nullptr) {
         worker.scorer.score(begin, count, coefficients_of(begin));
-      } else {
+      } else if (!batch_.overwrites) {
         std::copy_n(batch_.scores + begin * batch_.block_size, count * batch_.block_size,
                     coefficients_of(begin));
       }
       for (int64_t pair = begin; pair < begin + count; ++pair) {
+        const int64_t upcoming = std::min(pair + kAhead, last - 1);
+        prefetch_bytes(coefficients_of(upcoming), batch_.block_size * sizeof(T));
+        prefetch_line(batch_.corrections + pairs_.rows[upcoming] * batch_.slots + pairs_.slots[upcoming]);
         differentiate(worker, pair);
       }
       if (weight_.present() || bias_.present()) {
-        worker.inputs.gather(batch_, std::span(pairs_.rows).subspan(begin, count), batch_.scales);
+        worker.inputs.gather(batch_, std::span(&pairs_.rows[begin], count), batch_.scales);
         for (int64_t k = 0; k < std::ssize(ids); k += kBlockRows) {
           worker.inputs.class_gradients(
               0, count, [&](int64_t i) { return coefficients_of(begin + i) + k; },
@@ -267,7 +261,7 @@ class BlockGradient {
     std::vector<int64_t> ids(batch_.block_size);
     for (int64_t block = blocks.begin; block < blocks.end; ++block) {
       const auto pair_from = [&](int64_t row) {
-        const auto all = pairs_.rows.begin();
+        const int64_t* all = pairs_.rows.get();
         return std::lower_bound(all + pairs_.starts[block], all + pairs_.starts[block + 1], row) - all;
       };
       const int64_t first = pair_from(rows.begin);
@@ -291,10 +285,22 @@ class BlockGradient {
   bool accumulate_;
   Rows<T> weight_;
   Rows<T> bias_;
-  Buffer<T> coefficients_;  // [pairs, S]
+  Buffer<T> room_;
+  T* coefficients_;  // [pairs, S]
 };
 
 }  // namespace
+
+Buffer<float> pair_inputs(const Batch<float>& batch) {
+  const int64_t size = paired_size(batch.features());
+  Buffer<float> words(batch.rows * size);
+  at::parallel_for(0, batch.rows, grain_for(size), [&](int64_t begin, int64_t end) {
+    for (int64_t row = begin; row < end; ++row) {
+      pair_row({batch.input_of(row), 1}, batch.features(), &words[row * size]);
+    }
+  });
+  return words;
+}
 
 template <typename T>
 void block_losses(const BlockBatch<T>& batch, const BlockPairs& pairs, const Objective<T>& objective,

@@ -100,8 +100,8 @@ class CrossEntropyGradient {
     }
   }
 
-  void multiply(const int64_t* rows, int64_t size, const RowPointers<T>& products) const {
-    panel_.multiply_inputs({size, [&](int64_t i) { return batch_.input_of(rows[i]); }}, products);
+  void multiply(const int64_t* rows, const RowPointers<T>& products) const {
+    panel_.multiply_inputs(batch_, [&](int64_t i) { return rows[i]; }, products);
   }
 
   /// Turns a row's products into its scores, and returns their padded size.
@@ -119,7 +119,7 @@ class CrossEntropyGradient {
   void keep_products(const Visit& visit) {
     for_each_tile(/*multiplied=*/true, /*summed=*/false, [&] {
       for_each_block(std::ssize(rows_), tile_size_ * batch_.features(), [&](int64_t begin, int64_t end) {
-        multiply(&rows_[begin], end - begin, {end - begin, [&](int64_t i) { return tile_row(begin + i); }});
+        multiply(&rows_[begin], {end - begin, [&](int64_t i) { return tile_row(begin + i); }});
         std::array<T, kWidth> scores;
         for (int64_t i = begin; i < end; ++i) {
           std::copy_n(tile_row(i), tile_size_, scores.data());
@@ -153,7 +153,7 @@ class CrossEntropyGradient {
       const int64_t* rows = &rows_[first + begin];
       const RowPointers<T> coefficients(end - begin, [&](int64_t i) { return tile_row(begin + i); });
       if (kept_tile_ == 0) {
-        multiply(rows, end - begin, coefficients);
+        multiply(rows, coefficients);
       }
       for (int64_t i = 0; i < end - begin; ++i) {
         differentiate(rows[i], coefficients[i]);

@@ -140,8 +140,7 @@ class GroupMultiplier {
         finish_offsets();
       }
       each_block([&](std::span<const int64_t> block) {
-        panel_.multiply_inputs({std::ssize(block), [&](int64_t i) { return problem_.input_of(block[i]); }},
-                               coefficients_of(block, first));
+        panel_.multiply_inputs(problem_, [&](int64_t i) { return block[i]; }, coefficients_of(block, first));
         if (first == last) {
           apply_rule(block);
         }

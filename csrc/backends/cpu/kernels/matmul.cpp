@@ -4,6 +4,7 @@ namespace sampled::cpu::CPU_CAPABILITY {
 namespace {
 
 constexpr int64_t kUnroll = 2;  // Any more, and compilers spill the sums.
+constexpr int64_t kShallow = 64;
 
 template <typename T>
 struct Tile {
@@ -15,15 +16,32 @@ struct Tile {
   int64_t rows;
   int64_t column;
   int64_t columns;
+  int64_t cold_column;  // Where the result is asked for.
   bool accumulate;
   // This tile's share of the piece of `right` that comes next, which may be far away in memory.
   const char* upcoming;
   int64_t upcoming_step;
 };
 
-template <int kVectors, typename T>
+struct Numbers {
+  template <typename V>
+  C10_ALWAYS_INLINE static V add_product(const V& a, const V& b, const V& sum) {
+    return at::vec::fmadd(a, b, sum);
+  }
+};
+
+#ifdef CPU_CAPABILITY_AVX512
+struct PairedNumbers {
+  C10_ALWAYS_INLINE static Vec<float> add_product(__m512 a, __m512 b, __m512 sum) {
+    asm("vdpbf16ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+    return sum;
+  }
+};
+#endif
+
+template <typename Kind, int kRows, int kVectors, typename T>
 C10_NOINLINE void multiply_tile(const Tile<T>& tile) {
-  std::array sums = zero_vectors<T, kTileRows * kVectors>();
+  std::array sums = zero_vectors<T, kRows * kVectors>();
   const std::array left = tile.left;
   const int64_t left_step = tile.left_step;
   const T* right = tile.right;
@@ -31,10 +49,10 @@ C10_NOINLINE void multiply_tile(const Tile<T>& tile) {
   const auto step = [&](int /*i*/) SAMPLED_INLINE {
     const std::array columns =
         unrolled_array<kVectors>([&](int v) SAMPLED_INLINE { return Vec<T>::loadu(right + v * kLanes<T>); });
-    unrolled<kTileRows>([&](auto i) SAMPLED_INLINE {
+    unrolled<kRows>([&](auto i) SAMPLED_INLINE {
       const Vec<T> value(left[i][offset]);
       unrolled<kVectors>([&](auto v) SAMPLED_INLINE {
-        sums[i * kVectors + v] = at::vec::fmadd(value, columns[v], sums[i * kVectors + v]);
+        sums[i * kVectors + v] = Kind::add_product(value, columns[v], sums[i * kVectors + v]);
       });
     });
     right += kStrip<T>;
@@ -51,11 +69,11 @@ C10_NOINLINE void multiply_tile(const Tile<T>& tile) {
   };
   // The rows of the result are cold, and asking for all of them at once would stall the sums.
   const int64_t rounds = tile.depth / kUnroll;
-  const int64_t spacing = std::min<int64_t>(rounds / kTileRows, 4);
+  const int64_t spacing = std::min<int64_t>(rounds / kRows, 4);
 #pragma GCC unroll 1
   for (int64_t i = 0; i < tile.rows; ++i) {
     unrolled<kVectors>([&](auto v) SAMPLED_INLINE {
-      __builtin_prefetch(tile.result[i] + tile.column + v * kLanes<T>, 1, 2);
+      __builtin_prefetch(tile.result[i] + tile.cold_column + v * kLanes<T>, 1, 2);
     });
     run(spacing);
   }
@@ -67,7 +85,7 @@ C10_NOINLINE void multiply_tile(const Tile<T>& tile) {
 
   const int64_t last_lanes = tile.columns - (kVectors - 1) * kLanes<T>;
   const bool accumulate = tile.accumulate;
-  unrolled<kTileRows>([&](auto i) SAMPLED_INLINE {
+  unrolled<kRows>([&](auto i) SAMPLED_INLINE {
     if (i < tile.rows) {
       T* result = tile.result[i] + tile.column;
       unrolled<kVectors>([&](auto v) SAMPLED_INLINE {
@@ -79,28 +97,25 @@ C10_NOINLINE void multiply_tile(const Tile<T>& tile) {
   });
 }
 
-/// Runs the narrowest tile that covers the columns.
-template <int kVectors, typename T>
-void multiply_narrowest(const Tile<T>& tile) {
+/// Runs the smallest tile that covers the rows and the columns.
+template <typename Kind, int kRows, int kVectors, typename T>
+C10_ALWAYS_INLINE void multiply_smallest(const Tile<T>& tile) {
+  if constexpr (kRows > 2 && kVectors == kTileVectors) {
+    if (tile.rows <= kRows - 2) {
+      return multiply_smallest<Kind, kRows - 2, kVectors>(tile);
+    }
+  }
   if constexpr (kVectors > 1) {
     if (tile.columns <= (kVectors - 1) * kLanes<T>) {
-      return multiply_narrowest<kVectors - 1>(tile);
+      return multiply_smallest<Kind, kRows, kVectors - 1>(tile);
     }
   }
-  multiply_tile<kVectors>(tile);
+  multiply_tile<Kind, kRows, kVectors>(tile);
 }
 
-}  // namespace
-
-template <typename T>
-void multiply(LeftOperand<T> left, const Packed<T>& right, int64_t begin, int64_t end, T* const* result,
-              bool accumulate) {
-  if constexpr (std::is_same_v<T, float>) {
-    if (right.is_paired()) {
-      multiply_bfloat16(left, right, begin, end, result, accumulate);
-      return;
-    }
-  }
+template <typename Kind, typename T>
+void multiply_in_tiles(LeftOperand<T> left, const Packed<T>& right, int64_t begin, int64_t end,
+                       T* const* result, bool accumulate) {
   const int64_t rows = std::ssize(left.rows);
   const int64_t tiles = at::divup(rows, kTileRows);
   Tile<T> tile{};
@@ -112,11 +127,14 @@ void multiply(LeftOperand<T> left, const Packed<T>& right, int64_t begin, int64_
     for (tile.column = 0; tile.column < right.columns(); tile.column += kStrip<T>) {
       tile.columns = std::min(kStrip<T>, right.columns() - tile.column);
       tile.right = right.at(pass, tile.column);
+      // A shallow tile ends before its own rows could come from memory, so it asks for the next strip's.
+      const bool looks_ahead = tile.depth <= kShallow && tile.column + kStrip<T> < right.columns();
+      tile.cold_column = tile.column + (looks_ahead ? kStrip<T> : 0);
       const T* upcoming = tile.right;
       if (tile.column + kStrip<T> < right.columns()) {
         upcoming = right.at(pass, tile.column + kStrip<T>);
-      } else if (pass + kPassDepth < right.depth()) {
-        upcoming = right.at(pass + kPassDepth, 0);
+      } else if (pass + tile.depth < right.depth() / (right.is_paired() ? 2 : 1)) {
+        upcoming = right.at(pass + tile.depth, 0);
       }
       tile.upcoming = reinterpret_cast<const char*>(upcoming);
       for (int64_t row = 0; row < rows; row += kTileRows) {
@@ -125,11 +143,32 @@ void multiply(LeftOperand<T> left, const Packed<T>& right, int64_t begin, int64_
           tile.left[i] = left.rows[row + std::min(i, tile.rows - 1)] + (pass - begin) * left.step;
         }
         tile.result = result + row;
-        multiply_narrowest<kTileVectors>(tile);
+        multiply_smallest<Kind, kTileRows, kTileVectors>(tile);
         tile.upcoming += tile.depth / kUnroll * tile.upcoming_step;
       }
     }
   }
+}
+
+}  // namespace
+
+#ifdef CPU_CAPABILITY_AVX512
+void multiply_words(LeftOperand<float> left, const Packed<float>& right, int64_t begin, int64_t end,
+                    float* const* result, bool accumulate) {
+  multiply_in_tiles<PairedNumbers>(left, right, begin, end, result, accumulate);
+}
+#endif
+
+template <typename T>
+void multiply(LeftOperand<T> left, const Packed<T>& right, int64_t begin, int64_t end, T* const* result,
+              bool accumulate) {
+  if constexpr (std::is_same_v<T, float>) {
+    if (right.is_paired()) {
+      multiply_bfloat16(left, right, begin, end, result, accumulate);
+      return;
+    }
+  }
+  multiply_in_tiles<Numbers>(left, right, begin, end, result, accumulate);
 }
 
 template void multiply(LeftOperand<float>, const Packed<float>&, int64_t, int64_t, float* const*, bool);

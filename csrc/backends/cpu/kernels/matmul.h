@@ -42,7 +42,7 @@ class Packed {
     depth_ = depth;
     columns_ = columns;
     paired_ = paired;
-    strip_size_ = (paired ? round_up(depth, kPairedDepth) / 2 : round_up(depth, kLanes<T>)) * kStrip<T>;
+    strip_size_ = (paired ? paired_size(depth) : round_up(depth, kLanes<T>)) * kStrip<T>;
     if (const int64_t size = strip_size_ * at::divup(columns, kStrip<T>); size > capacity_) {
       data_ = Buffer<T>(size);
       capacity_ = size;
@@ -57,58 +57,74 @@ class Packed {
     return data_.get() + column / kStrip<T> * strip_size_ + row * kStrip<T> + column % kStrip<T>;
   }
 
-  void set_row(int64_t row, const Term<T>& values, Lookahead<1> upcoming, bool rounds) {
-    const auto set = [&](const auto& finish) SAMPLED_INLINE {
-      for_each_vector<T>(columns_, [&](int64_t i, int64_t n) SAMPLED_INLINE {
-        upcoming();
-        finish(load(values.row + i, n) * Vec<T>(values.weight)).store(at(row, i));
-      });
-    };
-    if constexpr (std::is_same_v<T, float>) {
-      if (rounds) {
-        return set([](const Vec<T>& value) SAMPLED_INLINE { return rounded(value); });
-      }
-    }
-    set([](const Vec<T>& value) SAMPLED_INLINE { return value; });
+  void set_row(int64_t row, const Term<T>& values, Lookahead<1> upcoming) {
+    set_vectors(row,
+                [&, from = values.row, factor = Vec<T>(values.weight)](int64_t i, int64_t n) SAMPLED_INLINE {
+                  upcoming();
+                  return load(from + i, n) * factor;
+                });
   }
 
   void clear_row(int64_t row) {
-    for_each_vector<T>(columns_, [&](int64_t i, int64_t /*n*/) { Vec<T>(0).store(at(row, i)); });
+    set_vectors(row, [](int64_t /*i*/, int64_t /*n*/) SAMPLED_INLINE { return Vec<T>(0); });
   }
 
-  /// Sets kPairedDepth rows of a paired operand, from `row` on, to the rounded rows of `other`.
-  void set_paired(int64_t row, const Packed& other) {
+  /// Sets a row of words to the pairs of two rows of numbers.
+  void pair_rows(int64_t row, const T* first, const T* second, Lookahead<2> upcoming) {
     if constexpr (std::is_same_v<T, float>) {
-      for (int64_t j = 0; j < columns_; j += kLanes<T>) {
-        const float* from = other.at(0, j);
-        float* to = at(row / 2, j);
-        for (int64_t i = 0; i < kLanes<T> * kStrip<T>; i += kStrip<T>) {
-          paired(Vec<T>::loadu(from + i), Vec<T>::loadu(from + i + kLanes<T> * kStrip<T>)).store(to + i);
+      set_vectors(row, [&](int64_t i, int64_t n) SAMPLED_INLINE {
+        upcoming();
+        return paired(load(first + i, n), load(second + i, n));
+      });
+    }
+  }
+
+  /// The same for two rows that pair_row has made words.
+  void interleave_rows(int64_t row, const T* first, const T* second, Lookahead<2> upcoming = {}) {
+    if constexpr (std::is_same_v<T, float>) {
+      set_vectors(row, [&](int64_t i, int64_t /*n*/) SAMPLED_INLINE {
+        const int64_t word = i / kPairedDepth * kLanes<T>;
+        const auto a = same_bits<Words>(Vec<T>::loadu(first + word));
+        const auto b = same_bits<Words>(Vec<T>::loadu(second + word));
+        if (i % kPairedDepth != 0) {
+          return same_bits<Vec<T>>(a >> 16 | (b & 0xffff0000));
         }
-      }
+        if (upcoming.step != 0) {
+          upcoming();
+        }
+        return same_bits<Vec<T>>((a & 0xffff) | b << 16);
+      });
     }
   }
 
-  /// Sets a vector's worth of columns, from `column` on, to the rows of `other` from `row` on.
-  void set_transposed(int64_t column, const Packed& other, int64_t row) {
-    if constexpr (std::is_same_v<T, float>) {
-      for (int64_t p = 0; paired_ && p < depth_; p += kPairedDepth) {
-        const float* first = other.at(row, p);
-        const float* second = p + kLanes<T> < depth_ ? other.at(row, p + kLanes<T>) : nullptr;
-        store_transposed(
-            [&](int64_t i) SAMPLED_INLINE {
-              return paired(Vec<T>::loadu(first + i * kStrip<T>),
-                            second == nullptr ? Vec<T>(0) : Vec<T>::loadu(second + i * kStrip<T>));
-            },
-            at(p / 2, column), kStrip<T>);
-      }
-    }
-    for (int64_t i = 0; !paired_ && i < depth_; i += kLanes<T>) {
-      at::vec::transpose_mxn<T, kLanes<T>, kLanes<T>>(other.at(row, i), kStrip<T>, at(i, column), kStrip<T>);
+  /// Sets a vector's worth of columns, from `column` on, to rows that are `stride` apart. Their elements or
+  /// words from i on are at locate(i).
+  template <typename Locate>
+  void set_transposed(int64_t column, const Locate& locate, int64_t stride) {
+    for (int64_t i = 0; i < (paired_ ? paired_size(depth_) : depth_); i += kLanes<T>) {
+      at::vec::transpose_mxn<T, kLanes<T>, kLanes<T>>(locate(i), stride, at(i, column), kStrip<T>);
     }
   }
 
  private:
+  /// make(column, count) gives each vector of a row. The stores could alias any member, so it reads them
+  /// once.
+  template <typename Make>
+  C10_ALWAYS_INLINE void set_vectors(int64_t row, const Make& make) {
+    const int64_t columns = columns_;
+    const int64_t strip_size = strip_size_;
+    T* to = at(row, 0);
+    int64_t column = 0;
+    for (; column + kStrip<T> <= columns; column += kStrip<T>, to += strip_size) {
+      const int64_t first = column / kStrip<T> * kStrip<T>;
+      unrolled<kTileVectors>(
+          [&](auto v) SAMPLED_INLINE { make(first + v * kLanes<T>, kLanes<T>).store(to + v * kLanes<T>); });
+    }
+    for (; column < columns; column += kLanes<T>, to += kLanes<T>) {
+      make(column, std::min(kLanes<T>, columns - column)).store(to);
+    }
+  }
+
   Buffer<T> data_;
   bool paired_ = false;
   int64_t capacity_ = 0;
@@ -123,6 +139,7 @@ template <typename T>
 struct LeftOperand {
   std::span<const T* const> rows;
   int64_t step = 1;
+  bool paired = false;  ///< Whether it holds words, paired as those of the right operand are.
 };
 
 /// result[i] = left[i] x right, or result[i] += that. `left` meets the rows of `right` in [begin, end).
@@ -130,7 +147,10 @@ template <typename T>
 void multiply(LeftOperand<T> left, const Packed<T>& right, int64_t begin, int64_t end, T* const* result,
               bool accumulate);
 
+/// The two ways in which multiply goes on if `right` is paired. The second counts its depth in words.
 void multiply_bfloat16(LeftOperand<float> left, const Packed<float>& right, int64_t begin, int64_t end,
                        float* const* result, bool accumulate);
+void multiply_words(LeftOperand<float> left, const Packed<float>& right, int64_t begin, int64_t end,
+                    float* const* result, bool accumulate);
 
 }  // namespace sampled::cpu::CPU_CAPABILITY

@@ -4,6 +4,7 @@
 
 #include <vector>
 
+#include "backends/cpu/bfloat16_product.h"
 #include "backends/cpu/kernels/matmul.h"
 #include "backends/cpu/kernels/rows.h"
 
@@ -20,16 +21,23 @@ class RowPointers {
     }
   }
 
+  int64_t size() const { return size_; }
   T* operator[](int64_t i) const { return rows_[i]; }
   T* const* data() const { return rows_.data(); }
-  LeftOperand<std::remove_const_t<T>> left(int64_t step = 1) const {
-    return {{rows_.data(), size_t(size_)}, step};
+  LeftOperand<std::remove_const_t<T>> left(int64_t step = 1, bool paired = false) const {
+    return {{rows_.data(), size_t(size_)}, step, paired};
   }
 
  private:
   std::array<T*, kBlockRows> rows_;
   int64_t size_;
 };
+
+/// A row of batch.words.
+template <typename T>
+const T* words_of(const Batch<T>& batch, int64_t row) {
+  return batch.words + row * paired_size(batch.features());
+}
 
 /// The vectors of some classes, gathered once for many rows.
 template <typename T>
@@ -53,9 +61,15 @@ class ClassPanel {
   /// The bias of each slot, or -infinity if it is empty.
   std::span<const T> biases() const { return std::span(biases_).first(by_feature_.columns()); }
 
-  /// products[i][k] = inputs[i] . the vector of slot k.
-  void multiply_inputs(const RowPointers<const T>& inputs, const RowPointers<T>& products) const {
-    multiply(inputs.left(), by_feature_, 0, by_feature_.depth(), products.data(), /*accumulate=*/false);
+  /// products[i][k] = the input of row(i) . the vector of slot k.
+  template <typename Row>
+  void multiply_inputs(const Batch<T>& batch, const Row& row, const RowPointers<T>& products) const {
+    const bool paired = batch.words != nullptr;
+    const RowPointers<const T> inputs(products.size(), [&](int64_t i) {
+      return paired ? words_of(batch, row(i)) : batch.input_of(row(i));
+    });
+    multiply(inputs.left(1, paired), by_feature_, 0, round_up(by_feature_.depth(), paired ? kPairedDepth : 1),
+             products.data(), /*accumulate=*/false);
   }
 
   /// Turns a row of products into scores.
@@ -78,25 +92,35 @@ class ClassPanel {
     }
     const Buffer<T> buffer(classes.features());
     const bool in_place = summed && !classes.rounds();
+    const int64_t size = classes.rounds() ? paired_size(classes.features()) : 0;
+    const Buffer<T> words(step * size);
     Packed<T> passing;
-    passing.reshape(in_place ? 0 : step, classes.features());
+    passing.reshape(in_place || classes.rounds() ? 0 : step, classes.features());
     Packed<T>& rows = in_place ? by_class_ : passing;
     for (int64_t first = begin; first < end; first += step) {
       const int64_t first_row = in_place ? first : 0;
-      for (int64_t k = first; k < first + step; ++k) {
-        if (class_of(k) < 0) {
-          rows.clear_row(first_row + k - first);
-        } else {
-          rows.set_row(first_row + k - first, classes.vector(ids[k], buffer.get()),
-                       classes.weights().lookahead(std::max<int64_t>(class_of(k + kAhead), 0)),
-                       classes.rounds());
+      for (int64_t k = 0; k < step; ++k) {
+        const int64_t c = class_of(first + k);
+        if (c < 0) {
+          classes.rounds() ? void(std::fill_n(&words[k * size], size, T(0))) : rows.clear_row(first_row + k);
+          continue;
+        }
+        const Lookahead upcoming =
+            classes.weights().lookahead(std::max<int64_t>(class_of(first + k + kAhead), 0));
+        if (!classes.rounds()) {
+          rows.set_row(first_row + k, classes.vector(c, buffer.get()), upcoming);
+        } else if constexpr (std::is_same_v<T, float>) {
+          pair_row(classes.vector(c, buffer.get()), classes.features(), &words[k * size], upcoming);
         }
       }
       for (int64_t k = 0; k < step && first + k < std::ssize(ids); k += kLanes<T>) {
-        by_feature_.set_transposed(first + k, rows, first_row + k);
+        by_feature_.set_transposed(
+            first + k,
+            [&](int64_t i) { return classes.rounds() ? &words[k * size + i] : rows.at(first_row + k, i); },
+            classes.rounds() ? size : kStrip<T>);
       }
-      if (summed && !in_place) {
-        by_class_.set_paired(first, passing);
+      for (int64_t k = 0; k < (summed && classes.rounds() ? step / 2 : 0); ++k) {
+        by_class_.interleave_rows(first / 2 + k, &words[k * size], &words[(k + step / 2) * size]);
       }
     }
   }
@@ -124,27 +148,29 @@ class InputPanel {
     const auto size = static_cast<int64_t>(rows.size());
     inputs_.reshape(size, batch.features(), batch.rounds);
     scales_.resize(size);
-    const int64_t step = batch.rounds ? kPairedDepth : 1;
-    at::parallel_for(
-        0, at::divup(size, step), grain_for(2 * step * batch.features()), [&](int64_t begin, int64_t end) {
-          Packed<T> passing;
-          passing.reshape(batch.rounds ? step : 0, batch.features());
-          Packed<T>& to = batch.rounds ? passing : inputs_;
-          for (int64_t i = begin * step; i < end * step; ++i) {
-            const int64_t place = batch.rounds ? i % step : i;
-            if (i < size) {
-              scales_[i] = scales[rows[i]];
-              to.set_row(place, {batch.input_of(rows[i]), batch.rounds ? T(1) : scales_[i]},
-                         {{batch.input_of(rows[std::min(i + kAhead / 2, size - 1)])}, sizeof(Vec<T>)},
-                         batch.rounds);
-            } else {
-              to.clear_row(place);
-            }
-            if (batch.rounds && place == step - 1) {
-              inputs_.set_paired(i - place, passing);
-            }
-          }
-        });
+    std::ranges::transform(rows, scales_.begin(), [&](int64_t row) { return scales[row]; });
+    const auto row = [&](int64_t i) { return rows[std::min(i, size - 1)]; };
+    const int64_t used = batch.rounds ? at::divup(size, 2) : size;
+    at::parallel_for(0, used, grain_for(2 * batch.features()), [&](int64_t begin, int64_t end) {
+      // An odd row out is paired with itself, and the coefficients have a 0 there.
+      for (int64_t i = begin; i < end; ++i) {
+        if (!batch.rounds) {
+          inputs_.set_row(i, {batch.input_of(row(i)), scales_[i]},
+                          {{batch.input_of(row(i + kAhead / 2))}, sizeof(Vec<T>)});
+        } else if (batch.words == nullptr) {
+          inputs_.pair_rows(
+              i, batch.input_of(row(2 * i)), batch.input_of(row(2 * i + 1)),
+              {{batch.input_of(row(2 * i + 4)), batch.input_of(row(2 * i + 5))}, sizeof(Vec<T>)});
+        } else {
+          inputs_.interleave_rows(
+              i, words_of(batch, row(2 * i)), words_of(batch, row(2 * i + 1)),
+              {{words_of(batch, row(2 * i + 4)), words_of(batch, row(2 * i + 5))}, sizeof(Vec<T>)});
+        }
+      }
+    });
+    for (int64_t i = used; batch.rounds && !has_own_bfloat16_product() && i < paired_size(size); ++i) {
+      inputs_.clear_row(i);
+    }
   }
 
   /// The gradients of `count` <= kBlockRows classes from the gathered rows in [begin, end). coefficients(i)
@@ -155,6 +181,7 @@ class InputPanel {
                        T* const* weights, T* biases, bool accumulate) const {
     // The product walks down columns of the coefficients, so it gets a compact copy of them, piece by piece.
     const int64_t stride = round_up(count, kLanes<T>);
+    const bool rounds = inputs_.is_paired();
     const Buffer<T> piece(std::min(end - begin, kPieceRows) * stride);
     const RowPointers<const T> columns(count, [&](int64_t k) { return piece.get() + k; });
     if (!accumulate) {
@@ -162,20 +189,30 @@ class InputPanel {
     }
     for (int64_t first = begin; first < end; first += kPieceRows) {
       const int64_t last = std::min(first + kPieceRows, end);
-      for (int64_t i = first; i < last; ++i) {
-        Lookahead<1> upcoming{{coefficients(std::min(i + kAhead, end - 1))}, sizeof(Vec<T>)};
+      for (int64_t i = first; i < last; i += 2) {
+        const bool alone = i + 1 == last;
+        Lookahead<2> upcoming{
+            {coefficients(std::min(i + kAhead, end - 1)), coefficients(std::min(i + kAhead + 1, end - 1))},
+            sizeof(Vec<T>)};
         upcoming();
-        const T* from = coefficients(i);
-        const Vec<T> scale(scales_[i]);
-        for_each_vector<T>(count, [&](int64_t k, int64_t n) {
+        const std::array<const T*, 2> from{coefficients(i), coefficients(alone ? i : i + 1)};
+        const std::array scale{Vec<T>(scales_[i]), Vec<T>(alone ? 0 : scales_[i + 1])};
+        T* const to = &piece[(i - first) / (rounds ? 2 : 1) * stride];
+        for_each_vector<T>(count, [&](int64_t k, int64_t n) SAMPLED_INLINE {
           upcoming();
-          const Vec<T> values = load(from + k, n);
-          (inputs_.is_paired() ? values * scale : values).store(&piece[(i - first) * stride + k]);
-          store(at::vec::fmadd(values, scale, load(biases + k, n)), biases + k, n);
+          const std::array values{load(from[0] + k, n), alone ? Vec<T>(0) : load(from[1] + k, n)};
+          store(at::vec::fmadd(values[1], scale[1], at::vec::fmadd(values[0], scale[0], load(biases + k, n))),
+                biases + k, n);
+          if (!rounds) {
+            values[1].store(to + (alone ? 0 : stride) + k);
+            values[0].store(to + k);
+          } else if constexpr (std::is_same_v<T, float>) {
+            paired(values[0] * scale[0], values[1] * scale[1]).store(to + k);
+          }
         });
       }
       if (weights != nullptr) {
-        multiply(columns.left(stride), inputs_, first, last, weights, accumulate || first > begin);
+        multiply(columns.left(stride, rounds), inputs_, first, last, weights, accumulate || first > begin);
       }
     }
   }
@@ -185,7 +222,7 @@ class InputPanel {
   static constexpr int64_t kAhead = 8;
 
   // [rows, D], each times its scale. If they are rounded the coefficients take the scales instead, so that an
-  // input in bfloat16 stays exact.
+  // input in bfloat16 stays exact, and a word holds two neighbouring rows.
   Packed<T> inputs_;
   std::vector<T> scales_;
 };

@@ -69,22 +69,22 @@ void score_samples(const SampledBatch<T>& batch) {
     });
     return;
   }
-  for_each_panel(
-      batch, /*summed=*/false,
-      [&](const ClassPanel<T>& panel, std::span<const int64_t> slots, int64_t column, int64_t first,
-          int64_t size) {
-        const RowPointers<T> scores(size,
-                                    [&](int64_t i) { return batch.coefficients_of(first + i) + column; });
-        panel.multiply_inputs({size, [&](int64_t i) { return batch.input_of(first + i); }}, scores);
-        const bool has_empty = std::ranges::count(slots, -1) > 0;
-        for (int64_t i = 0; i < size; ++i) {
-          panel.finish_scores(scores[i]);
-          for (int64_t k = 0; has_empty && k < std::ssize(slots); ++k) {
-            scores[i][k] =
-                slots[k] < 0 ? -kInfinity<T> : scores[i][k];  // An input that is not finite leaves NaN there.
-          }
-        }
-      });
+  for_each_panel(batch, /*summed=*/false,
+                 [&](const ClassPanel<T>& panel, std::span<const int64_t> slots, int64_t column,
+                     int64_t first, int64_t size) {
+                   const RowPointers<T> scores(
+                       size, [&](int64_t i) { return batch.coefficients_of(first + i) + column; });
+                   panel.multiply_inputs(batch, [&](int64_t i) { return first + i; }, scores);
+                   const bool has_empty = std::ranges::count(slots, -1) > 0;
+                   for (int64_t i = 0; i < size; ++i) {
+                     panel.finish_scores(scores[i]);
+                     for (int64_t k = 0; has_empty && k < std::ssize(slots); ++k) {
+                       scores[i][k] = slots[k] < 0
+                                          ? -kInfinity<T>
+                                          : scores[i][k];  // An input that is not finite leaves NaN there.
+                     }
+                   }
+                 });
 }
 
 template <typename T>

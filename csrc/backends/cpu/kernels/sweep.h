@@ -79,7 +79,7 @@ class Scorer {
     for (int64_t first = 0; first < std::ssize(rows); first += kRows) {
       const int64_t size = std::min(kRows, std::ssize(rows) - first);
       const RowPointers<T> scores(size, [&](int64_t i) { return &scores_[i * width_]; });
-      panel_.multiply_inputs({size, [&](int64_t i) { return batch_.input_of(rows[first + i]); }}, scores);
+      panel_.multiply_inputs(batch_, [&](int64_t i) { return rows[first + i]; }, scores);
       for (int64_t i = 0; i < size; ++i) {
         panel_.finish_scores(scores[i]);
         finish(first + i, scores[i]);
