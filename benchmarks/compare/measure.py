@@ -195,6 +195,20 @@ def scaling() -> dict[str, Any]:
     base = WORKLOADS["lm-100k"]
     result = steps(few_classes=base._replace(classes=40_000), many_classes=base._replace(classes=4_000_000))
     result |= steps(few_rows=base, many_rows=base._replace(rows=10 * base.rows))
+    wide = base._replace(samples=8192)  # Ten times its scores are too many to keep.
+    result |= steps(few_wide_rows=wide, many_wide_rows=wide._replace(rows=10 * base.rows))
+
+    problem = Problem(base._replace(rows=10 * base.rows))
+    target, state = next(problem.batches).target, ts.functional.linear_cross_entropy_state(problem.weight)
+
+    def routed(rows: int) -> None:
+        operands = problem.input[:rows], problem.weight, None, target[:rows], state
+        backward(problem, partial(ts.functional.linear_cross_entropy, *operands, num_samples=wide.samples))
+
+    run_for(2, partial(routed, base.rows))  # A new state has more upkeep.
+    for name, rows in {"few_routed_rows": base.rows, "many_routed_rows": 10 * base.rows}.items():
+        call = partial(routed, rows)
+        result[name] = [race({name: call}, rounds=5)[name], extra_megabytes(call)]
 
     threads = torch.get_num_threads()
     for name in ("lm-100k", "lm-1b"):

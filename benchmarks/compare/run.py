@@ -133,10 +133,17 @@ def other_table(plain: dict[str, Any], bandwidth: float) -> str:
         ],
         ["building a sampler of ten million classes", f"{ms(draws['build'])} ms"],
         ["a step at V = 4,000,000 over one at V = 40,000", growth("many_classes", "few_classes", 0)],
-        [
-            "ten times the rows: time, memory",
-            f"{growth('many_rows', 'few_rows', 0)}, {growth('many_rows', 'few_rows', 1)}",
-        ],
+        *(
+            [
+                f"ten times the rows{label}: time, memory",
+                ", ".join(growth(f"many_{key}", f"few_{key}", i) for i in (0, 1)),
+            ]
+            for key, label in {
+                "rows": "",
+                "wide_rows": " at K = 8,192, so 640 MiB of scores",
+                "routed_rows": " for the default loss at that K",
+            }.items()
+        ),
         [
             "rec-1m's gathered bytes a second, forward + backward, as a share of the bandwidth",
             f"{gathered / plain['rec-1m']['ours'][0] / bandwidth:.0%}",

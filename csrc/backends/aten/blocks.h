@@ -41,11 +41,11 @@ class Block {
   /// The block's part of a tensor [G, ...].
   Tensor of_groups(const Tensor& tensor) const { return tensor.narrow(0, first_group_, groups_); }
 
-  /// The block's part of a tensor [N, C], as [groups, height, C] padded with zeros. It may be a view.
-  Tensor take(const Tensor& tensor) const {
+  /// The block's part of a tensor [N, C], as [groups, height, C] padded with `padding`. It may be a view.
+  Tensor take(const Tensor& tensor, int64_t padding = 0) const {
     Tensor rows = tensor.narrow(0, first_row_, rows_);
     if (places_.defined()) {
-      rows = rows.new_zeros({groups_ * height_, rows.size(1)}).index_copy_(0, places_, rows);
+      rows = rows.new_full({groups_ * height_, rows.size(1)}, padding).index_copy_(0, places_, rows);
     }
     return rows.unflatten(0, {groups_, height_});
   }

@@ -228,6 +228,60 @@ ops::SampledLossCall::Result sampled_loss(const ops::SampledLossCall& call) {
           coefficients, row_gradients};
 }
 
+/// The call for one block alone, without a reduction. Its rows of padding do not count.
+ops::SampledLossCall part_of(const ops::BlockedLossCall& call, const Block& block) {
+  ops::SampledLossCall part{call, call.wanted[0]};
+  part.reduction = at::Reduction::None;
+  part.input = block.take(call.input).flatten(0, 1).to(call.arithmetic());
+  part.target = block.take(call.target.to(at::kLong), call.ignore_index).flatten(0, 1);
+  part.samples = block.of_groups(call.samples);
+  for (OptionalTensor* rows : {&part.exclude, &part.target_weight, &part.target_log_q, &part.log_z}) {
+    if (rows->has_value()) {
+      const Tensor& all = **rows;
+      *rows = all.dim() == 1 ? block.take(all.unsqueeze(1)).flatten() : block.take(all).flatten(0, 1);
+    }
+  }
+  for (OptionalTensor* slots : {&part.spread, &part.sample_log_q}) {
+    if (slots->has_value()) {
+      *slots = block.of_groups(**slots);
+    }
+  }
+  return part;
+}
+
+/// Gives each block to the CPU's fused kernels. Returns the loss, and fills the rest if there are `scales`.
+Tensor run_fused(const ops::BlockedLossCall& call, const Tensor& row_weights, const Tensor& scales,
+                 const Tensor& grad_input, const Tensor& grad_log_z, const TableGradients& table) {
+  const Tensor losses = row_weights.new_empty({row_weights.size(0), 1});
+  const int64_t slots = call.samples.size(1) + call.target.size(1);
+  const int64_t vector = call.input.size(1) * losses.element_size();
+  const Footprint footprint{2 * slots * vector,
+                            slots * losses.element_size() + (3 + call.target.size(1)) * vector};
+  for_each_block(call.input, call.samples, {footprint}, [&](const Block& block) {
+    const ops::SampledLossCall part = part_of(call, block);
+    const auto put = [&](const Tensor& values, const Tensor& all) {
+      block.put(values.view({1, values.size(0), -1}), all);
+    };
+    const auto [loss, counts, kept, coefficients, row_gradients] = ops::dispatch(part);
+    put(loss, losses);
+    if (!scales.defined()) {
+      return;
+    }
+    const Tensor grad = block.take(scales).flatten();
+    const auto [input, weights, biases, classes] =
+        ops::dispatch(ops::SampledBackwardCall{part, counts, kept, coefficients, row_gradients, grad,
+                                               static_cast<int64_t>(GradientLayout::kSparse), call.wanted});
+    table.add(weights, biases, classes);
+    if (call.wanted[0]) {
+      put(input, grad_input);
+    }
+    if (call.log_z.has_value()) {
+      put(coefficients.sum(1).mul_(grad).neg_(), grad_log_z.unsqueeze(1));
+    }
+  });
+  return reduce(losses.squeeze(1), row_weights, call.reduction);
+}
+
 ops::BlockedLossCall::Result blocked_loss(const ops::BlockedLossCall& call) {
   LossBlocks blocks(call);
   const int64_t rows = call.input.size(0);
@@ -238,9 +292,20 @@ ops::BlockedLossCall::Result blocked_loss(const ops::BlockedLossCall& call) {
   const Tensor grad_input = call.input.new_empty(call.wanted[0] ? call.input.sizes() : at::IntArrayRef(0L));
   const Tensor grad_log_z = call.input.new_empty({call.log_z.has_value() ? rows : 0}, call.arithmetic());
   const bool differentiates = call.wanted[0] || table.is_wanted() || call.log_z.has_value();
+  const Tensor scales = differentiates ? row_scales(call.grad, blocks.row_weights) : Tensor();
+  if (has_fused_kernels(call.input)) {
+    try {
+      const Tensor loss = run_fused(call, blocks.row_weights, scales, grad_input, grad_log_z, table);
+      return std::tuple_cat(std::tuple(loss, grad_log_z, grad_input), table.finish());
+    } catch (const c10::Error&) {
+      // A block's error counts rows from its own start. Plain ATen names the row of the batch.
+      blocks.run({}, {}, call.arithmetic(), {}, [](const Block& /*block*/, const Derivatives& /*part*/) {});
+      throw;
+    }
+  }
   const Tensor loss = blocks.run(
-      differentiates ? row_scales(call.grad, blocks.row_weights) : Tensor(), grad_input, product_type(call),
-      table.footprint(call.samples.size(1)), [&](const Block& block, const Derivatives& part) {
+      scales, grad_input, product_type(call), table.footprint(call.samples.size(1)),
+      [&](const Block& block, const Derivatives& part) {
         table.add(block, part);
         if (call.log_z.has_value()) {  // It lowers all logits of a row alike.
           block.put(part.of_samples.sum(2, true, call.arithmetic()).add_(part.of_targets.sum(2, true)).neg_(),

@@ -99,6 +99,17 @@ class TableGradients {
     }
   }
 
+  /// Adds the last three results of a _sampled_backward in GradientLayout::kSparse.
+  void add(const Tensor& weights, const Tensor& biases, const Tensor& classes) const {
+    const Tensor rows = listed_.defined() ? at::searchsorted(listed_, classes) : classes;
+    if (wanted_[1]) {
+      weights_.index_add_(0, rows, weights.to(weights_.scalar_type()));
+    }
+    if (wanted_[2]) {
+      biases_.index_add_(0, rows, biases.to(biases_.scalar_type()));
+    }
+  }
+
   /// The last three results of _sampled_backward.
   std::tuple<Tensor, Tensor, Tensor> finish() const {
     const auto finished = [&](const Tensor& sums, const Tensor& table) {

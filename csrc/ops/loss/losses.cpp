@@ -26,7 +26,7 @@ OptionalTensor log_z_by_row(const Flattened& batch, const Tensor& log_z) {
       .expand_symint({input.sym_size(0)});
 }
 
-/// Whether the loss goes block by block in plain ATen: for groups that multiply on other devices, and on the
+/// Whether the loss goes block by block: for groups that multiply on other devices, and on the
 /// CPU for scores too large to keep. Either way is right, so symbolic sizes are never guarded.
 bool goes_in_blocks(const SampledObjective& call) {
   const c10::SymInt rows = call.input.sym_size(0);

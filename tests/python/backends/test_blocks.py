@@ -7,7 +7,16 @@ import torch
 import torch.nn.functional as F
 from other_kernels import PORTABLE, half_products, kept_bytes, on_the_cpu
 from programs import ROOT
-from reference import LOSSES, SAMPLED, assert_matches_formula, formula, make_problem, ours, value_and_gradients
+from reference import (
+    LOSSES,
+    SAMPLED,
+    assert_matches_formula,
+    formula,
+    make_problem,
+    ours,
+    random_problem,
+    value_and_gradients,
+)
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_sampled as ts
@@ -38,6 +47,23 @@ def test_the_cpu_goes_block_by_block_when_the_scores_are_too_large_to_keep(name,
         with kept_bytes(most):
             assert any(call.name == "sampled::_blocked_loss" for call in calls_of(lambda: ours(name, p))) == blocked
             assert_matches_formula(name, p)
+
+
+@pytest.mark.parametrize("name", SAMPLED)
+def test_the_cpus_blocks_take_every_option(name):
+    with kept_bytes(1):
+        for seed in range(40):
+            assert_matches_formula(name, random_problem(seed, torch.float64))
+        # Uneven groups, several to a block and in several blocks each.
+        for groups in (1, 97):
+            assert_matches_formula(name, make_problem(1001, 8, 500, groups, 100, reduction="none"))
+
+
+def test_an_error_in_a_block_names_the_row_of_the_batch():
+    p = make_problem(2000, 8, 500, 2, 100)
+    p.samples[1] = -1
+    with kept_bytes(1), pytest.raises(RuntimeError, match="row 1000 has no sample"):
+        ours("importance_sampled_loss", p)
 
 
 def test_more_scores_than_32_bits_can_count_are_accepted():
