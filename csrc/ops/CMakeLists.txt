@@ -22,6 +22,7 @@ sampled_add_glue(sampled_routed_ops
   routed/route.cpp
   routed/state.cpp
   routed/upkeep.cpp
+  table_gradient.cpp
 )
 
 sampled_add_glue(sampled_sampling_ops

@@ -11,6 +11,7 @@
 
 #include "core/calls/operands.h"
 #include "core/tensor_checks.h"
+#include "ops/table_gradient.h"
 
 namespace sampled::ops {
 
@@ -91,6 +92,9 @@ variable_list once_differentiable(AutogradContext* ctx, const Tensor& incoming, 
     gradients = compute(call);
   }
   gradients.resize(num_arguments);
+  if (std::is_base_of_v<Operands, Call> && is_last_eager_pass(incoming)) {
+    gradients[1] = pass_through_lookups(std::move(gradients[1]));
+  }
   if (at::GradMode::is_enabled()) {
     sources.push_back(incoming);
     std::erase_if(sources, [](const Tensor& source) { return !source.defined(); });

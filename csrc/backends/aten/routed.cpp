@@ -143,7 +143,9 @@ ops::RoutedBackwardCall::Result routed_backward(const ops::RoutedBackwardCall& c
   const int64_t size = call.weight.size(0);
   const Tensor bias = call.bias.value_or(call.weight);
   const Tensor inputs = zero_gradient(call.wanted[0], call.input, rows + 1, classes.dtype);
-  const Tensor weights = zero_gradient(call.wanted[1], call.weight, size, classes.summed(size));
+  const bool in_place = call.into.defined() && call.into.scalar_type() == classes.summed(size);
+  const Tensor weights =
+      in_place ? call.into : zero_gradient(call.wanted[1], call.weight, size, classes.summed(size));
   const Tensor biases = zero_gradient(call.wanted[2], bias, size, classes.dtype);
 
   const Tensor scales = row_scales(call.grad, call.row_weights);
@@ -180,6 +182,9 @@ ops::RoutedBackwardCall::Result routed_backward(const ops::RoutedBackwardCall& c
       add_table_gradient(tiles, values, weights);
     }
   });
+  if (call.into.defined() && !in_place) {
+    call.into.add_(weights);
+  }
   return {inputs.slice(0, 0, rows).to(call.input.scalar_type()), weights.to(call.weight.scalar_type()),
           biases.to(bias.scalar_type())};
 }

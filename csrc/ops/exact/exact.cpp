@@ -3,6 +3,7 @@
 #include <ATen/ops/arange.h>
 #include <sampled/exact.h>
 
+#include "backends/cpu/tensors.h"
 #include "core/budget.h"
 #include "core/calls/exact.h"
 #include "ops/autograd.h"
@@ -52,11 +53,14 @@ struct FullCrossEntropy : torch::autograd::Function<FullCrossEntropy> {
   static variable_list backward(AutogradContext* ctx, const variable_list& incoming) {
     return once_differentiable<FullBackwardCall>(ctx, incoming[0], 4, [&](FullBackwardCall& call) {
       call.wanted = wanted_gradients(ctx, call);
-      const variable_list found = take_found(ctx, incoming[0], [&](const Tensor& grad) {
+      variable_list found = take_found(ctx, incoming[0], [&](const Tensor& grad) {
         call.grad = grad;
         const auto [input, weight, bias] = dispatch(call);
         return variable_list{input, weight, bias};
       });
+      if (has_fused_kernels(found[1]) && !at::isTensorSubclassLike(found[1]) && call.wanted[1]) {
+        found[1] = cpu::as_array(found[1], call.weight.scalar_type());  // Autograd would cast to fresh pages.
+      }
       const Tensor classes = ctx->saved_data["sparse"].toBool()
                                  ? at::arange(call.weight.sym_size(0), call.target.options().dtype(at::kLong))
                                  : Tensor();

@@ -49,16 +49,6 @@ bool is_waiting(const Tensor& param) {
   return with_deferral(param, [](const Deferral& entry) { return entry.waiting != nullptr; });
 }
 
-/// Whether autograd.grad, a hook or DistributedDataParallel would read the gradient.
-bool is_watched(const Tensor& param) {
-  namespace autograd = torch::autograd;
-  const auto* chosen_inputs = autograd::get_current_graph_task_exec_info();
-  const auto node = autograd::impl::try_get_grad_accumulator(param);
-  return chosen_inputs == nullptr || !chosen_inputs->empty() || !node || !node->pre_hooks().empty() ||
-         !node->post_hooks().empty() || !autograd::impl::hooks(param).empty() ||
-         autograd::impl::post_acc_grad_hooks(param) != nullptr;
-}
-
 }  // namespace
 
 Tensor defer_gradients(const Tensor& param) {
@@ -82,7 +72,7 @@ std::vector<Tensor> try_to_defer(const SampledBackwardCall& call) {
   const Tensor& weight = call.weight;
   if (!call.wanted[1] || !with_deferral(weight, [](const Deferral& entry) { return entry.optimizers > 0; }) ||
       !weight.is_cpu() || at::areAnyTensorSubclassLike({weight, call.grad, call.coefficients}) ||
-      call.check_sizes("_sampled_backward", call.slots).multiplies() || is_watched(weight)) {
+      call.check_sizes("_sampled_backward", call.slots).multiplies() || is_table_watched()) {
     return {};
   }
   // The user may write to these before the step.

@@ -60,9 +60,19 @@ struct RoutedLoss : torch::autograd::Function<RoutedLoss> {
   }
 
   static variable_list backward(AutogradContext* ctx, const variable_list& incoming) {
+    const bool is_last = is_last_eager_pass(incoming[0]);
     return once_differentiable<RoutedBackwardCall>(ctx, incoming[0], 4, [&](RoutedBackwardCall& call) {
       call.wanted = wanted_gradients(ctx, call);
-      const auto [input, weight, bias] = dispatch(call);
+      call.is_last = is_last && !at::areAnyTensorSubclassLike({call.input, call.weight}) &&
+                     call.draw.slots.item<int64_t>() > 0;
+      Tensor input, weight, bias;
+      const auto add = [&](const Tensor& grad) {
+        call.into = grad;
+        std::tie(input, std::ignore, bias) = routed_backward(call);
+      };
+      if (!call.is_last || !call.wanted[1] || !add_to_table_grad(add)) {
+        std::tie(input, weight, bias) = call.is_last ? routed_backward(call) : dispatch(call);
+      }
       return finish_gradients(call, call.wanted, {input, weight, bias}, {}, /*coalesced=*/true);
     });
   }
@@ -118,7 +128,7 @@ Tensor linear_cross_entropy_op(const Tensor& input, const Tensor& weight, const 
                                const OptionalTensor& class_weight, double temperature,
                                std::optional<double> softcap, double z_loss,
                                std::optional<int64_t> num_samples) {
-  const OpSettings settings = with_softmax(
+  OpSettings settings = with_softmax(
       loss_settings(kRoutedName, reduction, ignore_index, false, std::nullopt, false, std::nullopt), softcap,
       label_smoothing, z_loss, class_weight);
   require(kRoutedName, temperature > 0 && std::isfinite(temperature), "temperature", "finite and above 0",
@@ -130,9 +140,8 @@ Tensor linear_cross_entropy_op(const Tensor& input, const Tensor& weight, const 
   TORCH_CHECK_VALUE(input.dim() == 0 || target.sym_sizes() == input.sym_sizes().slice(0, input.dim() - 1),
                     kRoutedName, ": target must hold one class id for each row of the input ",
                     input.sym_sizes(), ", but its shape is ", target.sym_sizes(), ".");
-  OpSettings scaled = settings;
-  scaled.temperature = temperature == 1 ? Tensor() : at::scalar_tensor(temperature, at::kDouble);
-  const Flattened batch(kRoutedName, input, weight, or_undefined(bias), target, scaled,
+  settings.temperature = temperature == 1 ? Tensor() : at::scalar_tensor(temperature, at::kDouble);
+  const Flattened batch(kRoutedName, input, weight, or_undefined(bias), target, settings,
                         /*keeps_half=*/!has_fused_kernels(input));
   const Weighting weighting(kRoutedName, batch, target, settings);
   const std::vector rule = losses::to_numbers(losses::ImportanceSampled{{z_loss}});

@@ -7,6 +7,7 @@
 #include <ATen/ops/embedding_bag.h>
 #include <ATen/ops/pow.h>
 #include <ATen/ops/searchsorted.h>
+#include <sampled/runtime.h>
 
 #include "backends/aten/block_draw.h"
 #include "backends/aten/random.h"
@@ -85,6 +86,7 @@ Tensor Upkeep::products(const Tensor& rows, const Tensor& table) const {
 }
 
 void Upkeep::rebuild(const Router& router) {
+  release_scratch();  // That makes room for the features, and frees the scores of draws of other sizes.
   // Two classes are close if the rows score them alike. So a class's features are its mean score, and its
   // products with random sums of the centred rows.
   const int64_t classes = call_.weight.size(0);

@@ -1,5 +1,6 @@
 """LinearCrossEntropyLoss under DistributedDataParallel and fully_shard."""
 
+import contextlib
 import copy
 
 import pytest
@@ -7,7 +8,7 @@ import torch
 import torch.distributed as dist
 from processes import run_all
 from torch import nn
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import FSDPModule, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
@@ -22,12 +23,19 @@ class Model(nn.Module):
         self.words = nn.Embedding(V, D)
         if borrows:
             self.head = nn.Linear(D, V)
+            self.head.weight = self.words.weight
             self.loss = ts.LinearCrossEntropyLoss.from_linear(self.head, num_samples=96)
         else:
             self.loss = ts.LinearCrossEntropyLoss(D, V, num_samples=96)
 
     def forward(self, tokens, target):
         return self.loss(self.words(tokens), target)
+
+
+def local_only(model, is_local):
+    if isinstance(model, FSDPModule):
+        model.set_requires_gradient_sync(not is_local)
+    return model.no_sync() if is_local and isinstance(model, DistributedDataParallel) else contextlib.nullcontext()
 
 
 def gradients_are_the_mean_of_each_ranks_own(rank):
@@ -40,7 +48,10 @@ def gradients_are_the_mean_of_each_ranks_own(rank):
                 for form in (wrapped, alone):
                     torch.manual_seed(10 * step + rank)
                     form.zero_grad()
-                    form(*torch.randint(V, (2, 20 + rank))).backward()
+                    for batch in range(1 + step):
+                        # The last step accumulates without the other rank. A graph that is kept is left to autograd.
+                        with local_only(form, step == 2 and batch < 2 and form is wrapped):
+                            form(*torch.randint(V, (2, 20 + rank))).backward(retain_graph=form is alone)
                 for parameter, own in zip(model.parameters(), alone.parameters(), strict=True):
                     dist.all_reduce(own.grad)
                     assert_close(parameter.grad.full_tensor() if wrap is fully_shard else parameter.grad, own.grad / 2)

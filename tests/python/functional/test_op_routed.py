@@ -68,13 +68,31 @@ def test_every_block_gives_the_exact_loss(rows, features, classes, size, reducti
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
 def test_scores_that_do_not_fit_the_budget_give_the_same_gradients(dtype):
+    """Two of the four parts are kept."""
     (input, weight, bias), target = problem(200, 70, 100, dtype=dtype)
     leaves, drawn = [input.float(), weight.T.contiguous().T, bias], every_block(target, 100, 32)
-    expected = with_gradients(by_formula(*(leaf.double() for leaf in leaves), target), leaves)
+    expected = with_gradients(by_formula(*(leaf.double() for leaf in leaves), target, reduction="none"), leaves)
     with kept_bytes(64 << 10):
-        actual = with_gradients(routed_loss(*leaves, target, *drawn, keeps=True), leaves)
+        actual = with_gradients(routed_loss(*leaves, target, *drawn, reduction="none", keeps=True), leaves)
     for found, wanted in zip(actual, expected, strict=True):
         assert (found - wanted).norm() < 8 * torch.finfo(dtype).eps * wanted.norm()
+
+
+@pytest.mark.fused
+@pytest.mark.parametrize("autocast", [False, True])
+def test_a_batch_in_parts_gives_what_it_gives_whole(autocast):
+    leaves, target = problem(500, 40, 1000, dtype=torch.float32)
+    options = {"class_weight": torch.rand(1000), "label_smoothing": 0.1, "z_loss": 0.01, "num_samples": 200}
+
+    def results():
+        torch.manual_seed(1)
+        with torch.autocast("cpu", torch.bfloat16, enabled=autocast):
+            loss = linear_cross_entropy(*leaves, target, linear_cross_entropy_state(leaves[1]), **options)
+        return with_gradients(loss, leaves)
+
+    with kept_bytes(128 << 10):
+        in_parts = results()
+    assert_close(in_parts, results(), rtol=1e-5, atol=1e-8)
 
 
 @pytest.mark.parametrize("options", OPTIONS)
