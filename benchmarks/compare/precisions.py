@@ -1,10 +1,6 @@
-"""Times the workloads and a language model's head in three precisions, beside the fastest peer in each.
-
-With --products-free, it prints instead what the CPU's bfloat16 path takes besides its products, on any processor.
-"""
+"""Times the workloads and a language model's head in three precisions, beside the fastest peer in each."""
 
 import argparse
-import os
 from collections.abc import Callable
 from functools import partial
 
@@ -67,22 +63,10 @@ def print_races(names: list[str]) -> None:
                 print(f"| {key} | {precision} | {seconds[key] * 1e3:.1f} | {' | '.join(cells)} |", flush=True)
 
 
-def print_overheads(names: list[str]) -> None:
-    os.environ["TORCH_SAMPLED_EMULATE_BFLOAT16"] = "free"
-    print("| forward + backward | float32, ms | of that, without products: autocast | bfloat16 |\n|---|--:|--:|--:|")
-    for name in names:
-        calls = {precision: steps(name, *settings)[0] for precision, settings in PRECISIONS.items()}
-        for key in calls["float32"]:
-            whole, *rest = race({precision: each[key] for precision, each in calls.items()}, rounds=5).values()
-            print(f"| {key} | {whole * 1e3:.1f} | {' | '.join(f'{part / whole:.0%}' for part in rest)} |", flush=True)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=[*WORKLOADS, "head"], help="of the workloads; all by default")
-    parser.add_argument("--products-free", action="store_true")
-    arguments = parser.parse_args()
-    (print_overheads if arguments.products_free else print_races)(arguments.names)
+    print_races(parser.parse_args().names)
 
 
 if __name__ == "__main__":
