@@ -1,10 +1,11 @@
 """What torch.compile must be told. Its public decorators import the compiler, which takes seconds."""
 
+import ctypes
 import itertools
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +21,22 @@ never_compiled = torch._disable_dynamo
 def while_tracing(function: Function) -> Function:
     """``torch.compiler.assume_constant_result``: the function runs once, when a graph is made."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
+    return function if torch.__version__ >= "2.16" else cast(Function, _taking_a_module(function))
+
+
+def _taking_a_module(function: Callable[..., Any]) -> Callable[..., Any]:
+    """An older compiler takes no module for a constant, but does take its id, and guards that."""
+
+    def by_id(address: int, *args: Any) -> Any:
+        return function(ctypes.cast(address, ctypes.py_object).value, *args)
+
+    def call(*args: Any) -> Any:
+        if torch.compiler.is_dynamo_compiling() and args and isinstance(args[0], nn.Module):
+            return by_id(id(args[0]), *args[1:])
+        return function(*args)
+
+    by_id._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return call
 
 
 @contextmanager
@@ -30,9 +46,15 @@ def real_tensors() -> Iterator[None]:
         yield
 
 
+@while_tracing
+def is_exporting() -> bool:
+    """``torch.compiler.is_exporting``, which torch.compile takes for true in torch 2.11 if it sees the call."""
+    return torch.compiler.is_exporting()
+
+
 def is_compiling_to_run() -> bool:
     """Whether a graph is being made for this process, and not for a file."""
-    return torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
+    return torch.compiler.is_dynamo_compiling() and not is_exporting()
 
 
 _LIBRARY = torch.library.Library("sampled_python", "DEF")

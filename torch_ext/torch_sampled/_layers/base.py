@@ -287,7 +287,7 @@ class SampledLoss(LayerParameters):
         self, input: Tensor, target: Tensor, context: Tensor | None, generator: torch.Generator | None
     ) -> Request:
         rows, size = math.prod(input.shape[:-1]), self.group_size
-        groups = 1 if size is None else torch.sym_max((rows + size - 1) // size, 1)
+        groups = 1 if size is None else max((rows + size - 1) // size, 1)
         several = target.dim() == input.dim()
         return Request(
             target, self.num_samples, groups, self.unique, context, several, self.ignore_index, self.stream, generator

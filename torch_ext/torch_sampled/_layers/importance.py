@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torch_sampled import functional as sampled
 from torch_sampled._checks import require
-from torch_sampled._compat.compiler import draw
+from torch_sampled._compat.compiler import draw, is_exporting
 from torch_sampled._layers.base import Operands
 from torch_sampled._layers.softmax import SoftmaxLoss
 from torch_sampled._ops import as_scalar_tensor, ops
@@ -112,6 +111,6 @@ class ImportanceSampledLoss(SoftmaxLoss):
         rounds = self.sampler._covering_ranking, () if first is None else first[:3], self.num_samples, request.groups
         options = options | request.source | {"temperature": as_scalar_tensor(options["temperature"], 1)}
         loss, mean_samples = draw(ops._importance_layer, *operands, target, *rounds, self.min_ess, **options)
-        if not torch.compiler.is_exporting():
+        if not is_exporting():
             self.mean_samples = mean_samples
         return loss, first

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_sampled._compat.compiler import run_time_op
+from torch_sampled._compat.compiler import is_exporting, run_time_op
 from torch_sampled._compat.fsdp import groups_of
 from torch_sampled._compat.steps import after_backward, in_backward, replicating_wrapper
 from torch_sampled._process import Group
@@ -81,7 +81,7 @@ class _Teaching(torch.autograd.Function):
 
 def teaches(layer: Any) -> bool:
     """Whether the layer's losses go through :func:`with_lesson`. An exported graph holds its sampler as constants."""
-    return can_learn(layer.sampler) and not torch.compiler.is_exporting()
+    return can_learn(layer.sampler) and not is_exporting()
 
 
 def with_lesson(

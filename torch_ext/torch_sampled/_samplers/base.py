@@ -13,7 +13,7 @@ from torch_sampled._checks import require
 from torch_sampled._compat.compiler import Enrolled, draw
 from torch_sampled._ops import ops
 from torch_sampled._process import default_stream
-from torch_sampled._samplers.home import at_home, called_at_home
+from torch_sampled._samplers.home import at_home, called_at_home, default_home
 from torch_sampled._samplers.lessons import Record
 from torch_sampled._samplers.ranking import tabulate, with_fresh_tables
 from torch_sampled._samplers.state import StatefulModule
@@ -266,8 +266,9 @@ def as_counts(counts: Any) -> Tensor:
         counts = counts.to_numpy()
     if hasattr(counts, "flags"):  # A NumPy array, perhaps read-only or of a dtype that torch lacks.
         counts = torch.from_numpy(counts.astype("complex128" if counts.dtype.kind == "c" else "float64"))
+        counts = counts.to(default_home())
     elif not isinstance(counts, Tensor):
-        counts = torch.tensor(counts, dtype=torch.float64, device="cpu")
+        counts = torch.tensor(counts, dtype=torch.float64, device=default_home())
     if counts.dim() != 1 or len(counts) == 0 or counts.is_complex():
         raise ValueError(
             f"counts must be real, with the shape [V] and V >= 1, but it is {counts.dtype} {list(counts.shape)}."

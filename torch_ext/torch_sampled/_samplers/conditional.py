@@ -10,7 +10,7 @@ from torch_sampled._ops import ops
 from torch_sampled._process import from_all_ranks
 from torch_sampled._samplers.base import Request, Sampler
 from torch_sampled._samplers.fixed import UnigramSampler
-from torch_sampled._samplers.home import at_home
+from torch_sampled._samplers.home import at_home, default_home
 from torch_sampled._samplers.learned import LearnedUnigramSampler
 from torch_sampled._samplers.lessons import admits
 from torch_sampled._samplers.mixture import MixtureSampler
@@ -77,7 +77,7 @@ class NGramSampler(_ConditionalSampler):
         smoothing: float = 0.0,
     ) -> None:
         super().__init__(num_classes)
-        tokens = tokens if isinstance(tokens, Tensor) else torch.tensor(tokens, device="cpu")
+        tokens = tokens if isinstance(tokens, Tensor) else torch.tensor(tokens, device=default_home())
         ngrams, counts = ops._count_ngrams(tokens, num_classes, order)
         self.unigram = UnigramSampler(
             counts.new_zeros(num_classes).index_add_(0, ngrams[:, -1], counts), power, smoothing

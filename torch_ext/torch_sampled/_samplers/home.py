@@ -26,6 +26,12 @@ def home_of(device: torch.device) -> torch.device:
     return device if device.type in ("cpu", "cuda", "meta") or _has_float64(device) else torch.device("cpu")
 
 
+def default_home() -> torch.device:
+    """Where new state goes. That of a sampler on the meta device is real, so that ``to_empty`` does not lose it."""
+    device = torch.get_default_device()
+    return torch.device("cpu") if device.type == "meta" else home_of(device)
+
+
 def _is_away(value: object) -> bool:
     return isinstance(value, Tensor) and not value.is_cpu and home_of(value.device) != value.device
 

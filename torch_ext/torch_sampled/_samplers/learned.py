@@ -7,7 +7,7 @@ from torch_sampled._checks import require
 from torch_sampled._ops import ops
 from torch_sampled._process import from_all_ranks
 from torch_sampled._samplers.base import Request, Sampler
-from torch_sampled._samplers.home import at_home
+from torch_sampled._samplers.home import at_home, default_home
 from torch_sampled._samplers.lessons import admits
 from torch_sampled.functional._sampling import Candidates
 
@@ -30,7 +30,7 @@ class LearnedUnigramSampler(Sampler):
     def __init__(self, num_classes: int, power: float = 0.75, smoothing: float = 1.0, decay: float = 1.0) -> None:
         super().__init__(num_classes)
         require(self, smoothing > 0, "smoothing", "above 0", smoothing)
-        counts = torch.zeros(num_classes, dtype=torch.float64, device="cpu")
+        counts = torch.zeros(num_classes, dtype=torch.float64, device=default_home())
         self._set_state(counts=counts, scale=1.0, power=power, smoothing=smoothing, decay=decay)
 
     def update(

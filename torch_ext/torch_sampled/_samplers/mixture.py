@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sampled._checks import require
-from torch_sampled._compat.compiler import draw, real_tensors, while_tracing
+from torch_sampled._compat.compiler import draw, is_exporting, real_tensors, while_tracing
 from torch_sampled._ops import ops
 from torch_sampled._samplers.base import Request, Sampler, as_counts
 from torch_sampled._samplers.fixed import UniformSampler, UnigramSampler
@@ -65,8 +65,8 @@ def _batch_draw(
     require("MixtureSampler", size != 1 or not parts, "num_samples", "at least 2 with an in-batch part", size)
     slots = min(max(int(share * size + 0.5), 1), size - 1) if parts else size
     # The rows of a sequence are alike, so their negatives must come from elsewhere.
-    groups = torch.sym_max(request.groups, 2) if len(request.leading) > 1 else request.groups
-    if torch.compiler.is_exporting():  # That graph will never learn.
+    groups = max(request.groups, 2) if len(request.leading) > 1 else request.groups
+    if is_exporting():  # That graph will never learn.
         _require_updated(batch)
     elif not request.covering:
         batch._watch_updates()
@@ -76,8 +76,8 @@ def _batch_draw(
     drawn = _mixed_draw(replace(request, num_samples=size - slots, groups=groups), parts, shares, batch, pool, evenly)
     if groups == 1:
         return drawn
-    window = torch.sym_min((request.rows + groups - 1) // groups, slots // max(targets.size(1), 1))
-    return as_candidates(ops._with_nearby(*drawn[:3], targets, torch.sym_max(window, 1), request.ignore_index), True)
+    window = min((request.rows + groups - 1) // groups, slots // max(targets.size(1), 1))
+    return as_candidates(ops._with_nearby(*drawn[:3], targets, max(window, 1), request.ignore_index), True)
 
 
 class _MayUseBatch(Sampler):

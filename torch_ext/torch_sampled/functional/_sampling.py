@@ -32,6 +32,8 @@ def as_candidates(drawn: Sequence[Tensor], unique: bool) -> Candidates:
     """A sampling op's results. The samples carry the flag too, for a loss that is given the tensors one by one."""
     samples, sample_log_q, target_log_q = drawn
     if unique:
+        if torch.compiler.is_dynamo_compiling():  # That of torch 2.11 sets no attribute on one of several results.
+            samples = samples.view_as(samples)
         samples._sampled_unique = True  # type: ignore[attr-defined]
     return Candidates(samples, sample_log_q, target_log_q, unique)
 
