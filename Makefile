@@ -85,6 +85,7 @@ bench: all
 	build/benchmarks/sampled_benchmark --benchmark_min_time=0.3
 	$(BIN)/python benchmarks/compare/run.py build/benchmarks/sampled_benchmark $(if $(TENSORFLOW),--tensorflow $(TENSORFLOW))
 	$(BIN)/python benchmarks/compare/linear_cross_entropy.py
+	$(BIN)/python benchmarks/compare/steps.py --suite build/benchmarks/sampled_benchmark
 	$(BIN)/python benchmarks/compare/heads.py
 	$(BIN)/python benchmarks/compare/layers.py
 	$(BIN)/python benchmarks/compare/precisions.py

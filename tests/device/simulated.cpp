@@ -346,6 +346,17 @@ void run_on_host(const c10::OperatorHandle& op, Stack* stack) {
   Call(op, *stack).run();
 }
 
+/// A view reads no bytes, so the CPU's kernel can make it of the device's own tensor.
+void run_view(const c10::OperatorHandle& op, c10::DispatchKeySet keys, Stack* stack) {
+  op.callBoxedForDispatchKey(keys.has(DispatchKey::Sparse) ? DispatchKey::SparseCPU : DispatchKey::CPU,
+                             *stack);
+}
+
+bool is_view(const c10::FunctionSchema& schema) {
+  const c10::AliasInfo* alias = schema.returns().empty() ? nullptr : schema.returns()[0].alias_info();
+  return alias != nullptr && !alias->isWrite();
+}
+
 void run_narrowed(const c10::OperatorHandle& op, Stack* stack) {
   const c10::impl::ExcludeDispatchKeyGuard guard(DispatchKey::AutocastPrivateUse1);
   for (size_t i = stack->size() - op.schema().arguments().size(); i < stack->size(); ++i) {
@@ -364,7 +375,9 @@ void take_over(torch::Library& library, DispatchKey key) {
     const std::string full = c10::toString(name);
     const bool is_special = key == DispatchKey::CPU && is_among(full, {"aten::copy_", "aten::bmm.dtype_out"});
     if (op.has_value() && full.starts_with("aten::") && (is_special || op->hasKernelForDispatchKey(key))) {
-      library.impl(full.c_str(), torch::CppFunction::makeFromBoxedFunction<&run_on_host>());
+      library.impl(full.c_str(), is_view(op->schema())
+                                     ? torch::CppFunction::makeFromBoxedFunction<&run_view>()
+                                     : torch::CppFunction::makeFromBoxedFunction<&run_on_host>());
     }
   }
 }

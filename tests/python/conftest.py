@@ -8,6 +8,7 @@ import simulated
 import torch
 import zoo
 from other_kernels import CUDA, PORTABLE, cuda_on_host, on_the_cpu
+from torch.utils._pytree import tree_map_only
 
 # The compile caches do not notice a changed C++ backward, so each run gets its own.
 _compile_cache = tempfile.TemporaryDirectory()
@@ -33,15 +34,22 @@ def pytest_configure(config):
     config.addinivalue_line(
         "markers", "cpu: is about the CPU, or would end in a GPU's assert, so --device leaves it out"
     )
+    config.addinivalue_line("markers", "unsimulated: needs what the simulated device lacks, or takes long on it")
     if config.option.device != "cpu" and config.args_source != config.ArgsSource.ARGS:
         config.args = [str(Path(__file__).parent / name) for name in FOR_DEVICES]
     if config.option.device == "sim":
         simulated.start()
 
 
+def pytest_ignore_collect(collection_path, config):
+    # These need other packages or the C++ tests, which a GPU machine may lack.
+    return (config.option.device != "cpu" and collection_path.stem in ("test_other_packages", "test_twins")) or None
+
+
 def pytest_collection_modifyitems(config, items):
     if config.option.device != "cpu":
-        left_out = {item for item in items if any(map(item.get_closest_marker, ("cpu", "fused", "slow")))}
+        markers = ["cpu", "fused", "slow", *["unsimulated"] * (config.option.device == "sim")]
+        left_out = {item for item in items if any(map(item.get_closest_marker, markers))}
         config.hook.pytest_deselected(items=list(left_out))
         items[:] = [item for item in items if item not in left_out]
 
@@ -84,11 +92,14 @@ def _on_the_device(request):
     if device.type == "cpu" or "device" in request.fixturenames:
         yield
         return
+    from reference import Problem  # At the top it would come before the rewriting of its asserts.
+
+    movable = torch.Tensor | Problem
     with pytest.MonkeyPatch.context() as patch, device:
         for module in (zoo, request.module):
             for name, value in list(vars(module).items()):
-                if isinstance(value, torch.Tensor):
-                    patch.setattr(module, name, value.to(device))
+                if name.isupper() and isinstance(value, movable | tuple):
+                    patch.setattr(module, name, tree_map_only(movable, lambda each: each.to(device), value))
         yield
 
 

@@ -93,6 +93,12 @@ def test_a_sampler_is_made_where_its_counts_are(device):
         assert sampler(text, 3, groups=len(text), context=text).samples.device == device
 
 
+def test_otherwise_it_is_made_on_the_default_device(device):
+    with device:
+        samplers = ts.UnigramSampler(COUNTS.numpy()), ts.InBatchSampler(num_classes=V), ts.NGramSampler([0, 1], V)
+        assert {tensor.device for sampler in samplers for tensor in sampler.buffers()} == {device}
+
+
 def test_the_default_loss_takes_its_state_and_class_weights_along(device):
     loss = ts.LinearCrossEntropyLoss(D, 3000, weight=torch.rand(3000), num_samples=768)
     input, target = torch.randn(64, D), torch.randint(3000, (64,))

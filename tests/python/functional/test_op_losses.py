@@ -208,11 +208,12 @@ def test_remove_hits_drops_every_copy_of_the_target_in_its_own_row():
 
 def test_the_ignored_class_is_still_a_negative():
     arguments = torch.zeros(1, 1), torch.zeros(3, 1), None, torch.tensor([1]), torch.tensor([0, 0])
-    assert sampled.sampled_softmax_loss(*arguments, ignore_index=0).exp() == pytest.approx(3)
+    assert sampled.sampled_softmax_loss(*arguments, ignore_index=0).exp().item() == pytest.approx(3)
 
 
 @both_paths
 @pytest.mark.parametrize("size", [0, 4])
+@pytest.mark.cpu
 def test_a_row_without_samples(groups, size):
     p = make_problem(48, groups=groups, samples=size)
     p = p.but(samples=torch.full_like(p.samples, -1), sample_log_q=torch.full_like(p.sample_log_q, -math.inf))

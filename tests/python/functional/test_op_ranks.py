@@ -72,6 +72,7 @@ def test_a_perfect_model_ranks_each_of_several_answers_first(device):
     assert (target_rank(*table, answers, exclude=answers, keep_targets=False) == UNRANKED).all()
 
 
+@pytest.mark.cpu
 def test_the_caller_must_say_what_it_means_to_exclude_every_target():
     target = torch.tensor([1, 2, IGNORE])
     with pytest.raises(ValueError, match=r"every target is in exclude.*keep_targets=True"):

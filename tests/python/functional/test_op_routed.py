@@ -97,13 +97,13 @@ def test_a_batch_in_parts_gives_what_it_gives_whole(autocast):
 
 @pytest.mark.parametrize("options", OPTIONS)
 def test_a_draw_gives_sampled_softmax_over_its_blocks(options, device):
-    leaves, target = problem(40, 6, 1000, device)
+    leaves, target = problem(40, 6, 2000, device)
     input, weight, bias = leaves
-    weights = torch.rand(1000, dtype=torch.float64, device=device) if "class_weight" in options else None
+    weights = torch.rand(2000, dtype=torch.float64, device=device) if "class_weight" in options else None
     options, temperature = options | {"class_weight": weights}, options.get("temperature", 1)
     state = linear_cross_entropy_state(weight)
     torch.manual_seed(1)
-    actual = linear_cross_entropy(*leaves, target, state, num_samples=200, **options)
+    actual = linear_cross_entropy(*leaves, target, state, num_samples=7 * state[2].size(2) - 24, **options)
 
     torch.manual_seed(1)
     fresh, cap = linear_cross_entropy_state(weight), options.get("softcap")
@@ -119,7 +119,7 @@ def test_a_draw_gives_sampled_softmax_over_its_blocks(options, device):
     weights = torch.ones_like(bias) if weights is None else weights
     smoothing, own = options.get("label_smoothing", 0), weights[target[counts]]
     plain = for_gradient + (log_z - for_gradient).detach() - everything.gather(1, target[counts, None])[:, 0]
-    spread = (weights[classes] * added[:, 1].exp() * (log_z[:, None, None] - scores)).sum((1, 2)) / 1000
+    spread = (weights[classes] * added[:, 1].exp() * (log_z[:, None, None] - scores)).sum((1, 2)) / 2000
     rows = (1 - smoothing) * own * plain + smoothing * spread + options.get("z_loss", 0) * log_z**2
     rows = rows.new_zeros(40).masked_scatter(counts, rows)
     expected = {"none": rows, "sum": rows.sum(), "mean": rows.sum() / own.sum()}[options.get("reduction", "mean")]
@@ -164,6 +164,7 @@ class OneRow:
 
 
 @pytest.mark.parametrize("slots", [3, 4, 5])
+@pytest.mark.cpu
 def test_the_mean_gradient_is_zero_at_the_true_model(slots):
     row = OneRow(slots)
     target = row.p.multinomial(len(row.input), replacement=True)
@@ -171,6 +172,7 @@ def test_the_mean_gradient_is_zero_at_the_true_model(slots):
 
 
 @pytest.mark.parametrize("draws", [2, 3, 4])
+@pytest.mark.cpu
 def test_a_systematic_draw_that_adds_the_targets_block_fails_that_test(draws):
     row = OneRow(draws + 1)
     target = row.p.multinomial(len(row.input), replacement=True)
@@ -182,6 +184,7 @@ def test_a_systematic_draw_that_adds_the_targets_block_fails_that_test(draws):
 
 
 @pytest.mark.parametrize("slots", [3, 8])
+@pytest.mark.cpu
 def test_blocks_are_drawn_as_often_as_their_corrections_say(slots):
     row = OneRow(slots)
     target = torch.full((len(row.input),), 5)
@@ -217,6 +220,7 @@ def test_the_draw_follows_the_bias():
     assert error_of_log_z(model, settled(model, num_samples=192)) < 0.01
 
 
+@pytest.mark.cpu
 def test_the_router_follows_a_table_that_turns():
     model = clustered()
     state = settled(model, calls=40, num_samples=192)
@@ -233,6 +237,7 @@ def test_the_blocks_follow_classes_that_move():
     assert error_of_log_z(model, settled(model, state, calls=16, num_samples=192)) < 0.05
 
 
+@pytest.mark.cpu
 def test_the_noise_is_what_the_targets_gradient_loses():
     model = clustered(sharpness=2.0, spread=1.0)
     state = settled(model, calls=30, num_samples=128)
@@ -307,6 +312,7 @@ def test_a_nan_in_an_ignored_row_reaches_nothing():
         ({"class_weight": torch.ones(3)}, "class_weight must have the shape"),
     ],
 )
+@pytest.mark.cpu
 def test_bad_arguments_are_refused_and_leave_the_state_alone(change, message):
     weight = torch.randn(200, 3, requires_grad=True)
     state = linear_cross_entropy_state(weight)

@@ -4,6 +4,8 @@ from torch.nn.functional import softplus
 
 from torch_sampled.functional import negative_sampling_sgd_
 
+pytestmark = pytest.mark.cpu  # No other device has this op.
+
 
 def make_problem(rows=6, dim=20, context=4, samples=5, groups=None):
     """Tables so short that ids repeat within a row and samples hit targets."""

@@ -66,7 +66,7 @@ def test_topk_and_ranks_take_the_cap(device):
     [("sampled_softmax_loss", True), ("sampled_softmax_loss", False), ("importance_sampled_loss", False)],
 )
 def test_the_sampled_gradient_tends_to_the_exact_one(name, remove_hits):
-    p = problem(remove_hits=remove_hits, **EVERYTHING)
+    p = problem(remove_hits=remove_hits, **EVERYTHING).to(torch.get_default_device())
     exact = value_and_gradients(ours, "full_cross_entropy", p)
     sampler, errors = ts.UnigramSampler(torch.arange(V) + 20.0), []
     for size in (100, 10_000):

@@ -20,6 +20,7 @@ def _fresh_compiler():
 
 @pytest.mark.parametrize("name", LOSSES)
 @pytest.mark.parametrize("everything", [False, True])
+@pytest.mark.unsimulated
 def test_opcheck_of_the_losses(name, everything):
     p = make_problem(temperature=None)
     if everything:
@@ -31,6 +32,7 @@ def test_opcheck_of_the_losses(name, everything):
     opcheck(getattr(ops, name).default, *arguments(name, p))
 
 
+@pytest.mark.unsimulated
 def test_opcheck_of_the_other_ops():
     p = make_problem()
     table = p.input, p.weight, p.bias
@@ -169,10 +171,17 @@ def test_an_exported_layer_trains_after_its_decomposition(name, training):
 
 
 @pytest.mark.parametrize(
-    ("name", "backend"), [("softmax", "inductor"), ("mixture", "aot_eager"), ("tiled", "aot_eager")]
+    ("name", "backend"),
+    [
+        pytest.param("softmax", "inductor", marks=pytest.mark.unsimulated),
+        ("mixture", "aot_eager"),
+        ("tiled", "aot_eager"),
+    ],
 )
 @pytest.mark.parametrize("budget", [0.0, 0.5])
 def test_a_recomputed_draw_is_that_of_the_forward_pass(name, backend, budget):
+    if torch.__version__ < "2.12" and budget and name == "mixture":
+        pytest.skip("this torch cannot weigh a graph that holds an assert, and says so")
     layer, (input, target, _) = make_layer(name), make_batch()
     layer.sampler.eval()
     with (
@@ -231,7 +240,12 @@ def test_a_graph_is_made_from_the_state_as_it_was_last_written(make):
 
 
 @pytest.mark.parametrize(
-    ("name", "backend"), [("negative", "inductor"), ("tiled", "aot_eager"), ("ess_rule", "aot_eager")]
+    ("name", "backend"),
+    [
+        pytest.param("negative", "inductor", marks=pytest.mark.unsimulated),
+        ("tiled", "aot_eager"),
+        ("ess_rule", "aot_eager"),
+    ],
 )
 def test_a_graph_that_is_already_compiled_follows_a_write(name, backend):
     layer, batch = make_layer(name).train(name != "negative"), make_batch()[:2]

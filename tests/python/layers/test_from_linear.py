@@ -111,6 +111,7 @@ def loaded(linear, sampler):
         (lambda linear, sampler: ts.NCELoss.from_linear(linear, sampler, self_normalize=True), False),
     ],
 )
+@pytest.mark.unsimulated
 def test_training_on_a_models_own_distribution_keeps_it(make, keeps):
     linear, input = nn.Linear(16, 1000), torch.randn(2048, 16)
     nn.init.normal_(linear.weight, std=0.5)

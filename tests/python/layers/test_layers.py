@@ -61,7 +61,8 @@ def test_pos_weight_gives_gbce():
 def test_a_half_layers_log_prob_survives_a_zero_row():
     layer = make_layer("softmax", embedding=nn.Embedding(V, D, padding_idx=0), cosine=True).half()
     input = make_batch()[0].half()
-    torch.testing.assert_close(layer.log_prob(input).topk(3).values, layer.topk(input, 3).values)
+    rounding = {} if input.is_cpu else {"rtol": 0, "atol": torch.finfo(torch.float16).eps}  # Of the products' operands.
+    torch.testing.assert_close(layer.log_prob(input).topk(3).values, layer.topk(input, 3).values, **rounding)
 
 
 def test_sampled_softmax_removes_hits_from_unique_draws_alone():
@@ -157,6 +158,7 @@ def test_only_sampled_softmax_takes_in_batch_samples(kind):
 
 
 @pytest.mark.skipif(not Path("/sys/kernel/mm/transparent_hugepage").exists(), reason="needs Linux with huge pages")
+@pytest.mark.cpu
 def test_tables_and_optimizer_state_ask_for_huge_pages():
     def asks(tensor):
         middle = tensor.data_ptr() + tensor.nbytes // 2

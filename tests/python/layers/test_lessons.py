@@ -185,6 +185,7 @@ def replicated_steps(rank):
     return adaptive.module.sampler.log_prob(torch.arange(V))
 
 
+@pytest.mark.cpu
 def test_replicas_start_from_one_sampler_and_learn_from_all_their_batches():
     first, second = run(2, replicated_steps)
     assert torch.equal(first, second)

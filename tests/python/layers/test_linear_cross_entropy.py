@@ -154,7 +154,7 @@ def test_a_table_may_be_resized_in_place():
     loss(torch.randn(4, D), torch.arange(4)).backward()
     loss.linear.weight = nn.Parameter(torch.randn(2 * V, D))
     loss(torch.randn(4, D), torch.arange(4) + V).backward()
-    assert loss.share == 128 / (2 * V)
+    assert loss.share == (128 if loss.linear.weight.is_cpu else 3 * 256) / (2 * V)
 
 
 @pytest.mark.parametrize("healthy_steps", [0, 3])
@@ -353,6 +353,6 @@ class TestGraphs:
 def test_it_runs_on_the_meta_device():
     loss = ts.LinearCrossEntropyLoss(D, V, device="meta", num_samples=128)
     assert loss(torch.empty(4, D, device="meta"), torch.empty(4, dtype=torch.int64, device="meta")).shape == ()
-    loss.to_empty(device="cpu").linear.reset_parameters()
+    loss.to_empty(device=torch.get_default_device()).linear.reset_parameters()
     assert loss(torch.randn(4, D), torch.arange(4)).isfinite()
     assert loss.share < 1

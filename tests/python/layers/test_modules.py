@@ -50,7 +50,7 @@ def test_the_state_dict_functions_of_distributed_checkpoint(name):
 def test_what_is_derived_follows_a_load_in_place(name, tmp_path):
     source, layer = changed(name), make_layer(name)
     fingerprint_of(layer)
-    dcp.save(source.state_dict(), checkpoint_id=tmp_path)
+    dcp.save(source.state_dict(), storage_writer=dcp.FileSystemWriter(tmp_path, per_thread_copy_ahead=0))
     dcp.load(layer.state_dict(), checkpoint_id=tmp_path)
     for each in (copy.deepcopy(layer), layer):
         torch.testing.assert_close(fingerprint_of(each), fingerprint_of(source))

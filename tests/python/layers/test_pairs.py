@@ -61,6 +61,7 @@ def distance(layer, steps=200):
 
 @pytest.mark.parametrize("kind", LOSSES)
 @pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.unsimulated
 def test_a_pair_learns_or_is_refused(kind, name, set_threads):
     set_threads(1)
     sampler = SAMPLERS[name]()

@@ -68,7 +68,7 @@ def test_a_layer_built_on_the_meta_device_comes_to_life(name):
     assert layer.eval()(input, target).is_meta
 
     torch.manual_seed(2)
-    layer.train().to_empty(device="cpu").reset_parameters()
+    layer.train().to_empty(device=torch.get_default_device()).reset_parameters()
     torch.manual_seed(2)
     assert torch.equal(seeded_loss(make_layer(name)), seeded_loss(layer))
 
@@ -81,7 +81,7 @@ def test_counts_on_the_meta_device_wait_for_a_checkpoint():
     source = ts.NCELoss(D, ts.UnigramSampler(torch.arange(1, V + 1)))
     with torch.device("meta"):
         layer = ts.NCELoss(D, ts.UnigramSampler(torch.ones(V)))
-    layer.to_empty(device="cpu").load_state_dict(source.state_dict())
+    layer.to_empty(device=torch.get_default_device()).load_state_dict(source.state_dict())
     assert torch.equal(seeded_loss(layer), seeded_loss(source))
 
 
@@ -159,6 +159,7 @@ def test_calls_from_several_threads_at_once():
         torch.testing.assert_close(list(pool.map(work, range(30))), [work(job) for job in range(30)], rtol=0, atol=0)
 
 
+@pytest.mark.cpu
 def test_scratch_is_kept_until_it_is_released():
     value_and_gradients(ours, "nce_loss", make_problem(500, 64, 3000, 1, 500))
     assert 0 < ts.release_scratch() <= 512 << 20

@@ -9,6 +9,8 @@ import torch
 
 import torch_sampled as ts
 
+pytestmark = pytest.mark.cpu  # No other device defers.
+
 V, D, N = 5000, 70, 300
 OPTIMIZERS = {
     "adam": lambda parameters: ts.optim.LazyAdam(parameters, 0.01, weight_decay=0.1),

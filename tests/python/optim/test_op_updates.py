@@ -187,6 +187,7 @@ def test_a_step_before_backward_is_autograds_version_error(make):
 
 
 @every_optimizer
+@pytest.mark.cpu
 def test_a_row_out_of_range_is_an_error_that_changes_nothing(make):
     param = torch.ones(3, 2, requires_grad=True)
     param.grad = sparse_gradient(param, torch.tensor([0, 3]))
