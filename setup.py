@@ -32,6 +32,7 @@ class CMakeBuild(build_ext):
             f"-DLibTorch_ROOT={Path(torch.__file__).parent}",
             f"-DPython_EXECUTABLE={sys.executable}",
             "-DSAMPLED_BUILD_PYTHON=ON",
+            "-DSAMPLED_BUILD_WHEEL=ON",
             *(["-GNinja"] if shutil.which("ninja") else []),
             *shlex.split(os.environ.get("CMAKE_ARGS", "")),
         ]

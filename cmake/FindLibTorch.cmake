@@ -56,6 +56,10 @@ endif()
 if(LibTorch_FOUND AND NOT TARGET LibTorch::all)
   add_library(LibTorch::all INTERFACE IMPORTED)
   # libtorch loads the library of each device that torch is built for, and an AOTInductor package asks for it by name.
+  # The program also keeps the others that libsampled needs, which does not know where they are.
+  file(GLOB _libtorch_kept "${LibTorch_LIBRARY_DIR}/libgomp*" "${LibTorch_LIBRARY_DIR}/libc10_cuda.so")
+  list(APPEND _libtorch_kept "${LibTorch_LIBRARY_DIR}/libtorch.so" "${LibTorch_CPU_LIBRARY}" "${LibTorch_C10_LIBRARY}")
+  list(JOIN _libtorch_kept "," _libtorch_kept)
   target_link_libraries(LibTorch::all INTERFACE LibTorch::cpu $<TARGET_NAME_IF_EXISTS:LibTorch::cuda>
-                        "-Wl,--push-state,--no-as-needed,${LibTorch_LIBRARY_DIR}/libtorch.so,--pop-state")
+                        "-Wl,--push-state,--no-as-needed,${_libtorch_kept},--pop-state")
 endif()

@@ -27,7 +27,8 @@ add_library(sampled SHARED ${glue} ${SAMPLED_CPU_OBJECTS})
 target_include_directories(sampled PUBLIC "$<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>"
                                           "$<INSTALL_INTERFACE:include>")
 target_link_libraries(sampled PUBLIC LibTorch::cpu PRIVATE ${SAMPLED_OPENMP_RUNTIME} ${CMAKE_DL_LIBS})
-set_target_properties(sampled PROPERTIES INSTALL_RPATH "$ORIGIN/../../torch/lib;${LibTorch_LIBRARY_DIR}")
+# It names no folder of this machine. Wherever torch is not its neighbour, the program has loaded torch's libraries.
+set_target_properties(sampled PROPERTIES INSTALL_RPATH "$ORIGIN/../../torch/lib")
 add_subdirectory(backends/cuda)
 
 # What a program links, as TorchSampledConfig.cmake defines it for an installed library.

@@ -55,8 +55,15 @@ target_compile_definitions(sampled_word2vec_tool PRIVATE AT_PER_OPERATOR_HEADERS
 target_link_libraries(sampled_word2vec_tool PUBLIC sampled_word2vec sampled_text)
 
 add_executable(word2vec_command tool/main.cpp)
-target_link_libraries(word2vec_command PRIVATE sampled_word2vec_tool)
+# It loads all that libsampled needs, since that does not know where LibTorch is.
+target_link_libraries(word2vec_command PRIVATE sampled_word2vec_tool ${SAMPLED_OPENMP_RUNTIME}
+                                               $<$<BOOL:${SAMPLED_WITH_CUDA}>:LibTorch::cuda>)
+target_link_options(word2vec_command PRIVATE LINKER:--no-as-needed)
 set_target_properties(word2vec_command PROPERTIES BUILD_WITH_INSTALL_RPATH ON
-                      INSTALL_RPATH "$ORIGIN/../lib;$ORIGIN/../../torch/lib;${LibTorch_LIBRARY_DIR}")
+                      INSTALL_RPATH "$ORIGIN/../lib;$ORIGIN/../../torch/lib")
+# A wheel goes to other machines, where scripts/word2vec finds torch for it.
+if(NOT SAMPLED_BUILD_WHEEL)
+  set_property(TARGET word2vec_command APPEND PROPERTY INSTALL_RPATH "${LibTorch_LIBRARY_DIR}")
+endif()
 # It gets its name only here, because the target word2vec is the copy among the examples.
 install(PROGRAMS $<TARGET_FILE:word2vec_command> DESTINATION bin RENAME word2vec)
