@@ -28,11 +28,12 @@ all: package
 	cmake --build build -j $(JOBS)
 
 # The library and the Python package, which .venv imports from torch_ext/.
-package: build/build.ninja
+package: .venv/installed build/build.ninja
 	cmake --build build -j $(JOBS) --target sampled _C
 	cmake --install build >/dev/null
 
-example: package
+# Of .venv it needs only torch, and it leaves the Python package out.
+example: build/build.ninja
 	cmake --build build -j $(JOBS) --target language_model
 	build/examples/language_model
 
@@ -129,7 +130,7 @@ sanitize: | .venv/installed
 
 # The package with the CUDA kernels, in build/cuda, with or without a GPU. It borrows build/ for the time, whose CPU
 # objects it shares.
-cuda: build/build.ninja
+cuda: .venv/installed build/build.ninja
 	trap 'cmake -B build -DSAMPLED_CUDA=$(SAMPLED_CUDA) >/dev/null' EXIT; trap exit INT TERM; \
 	  cmake -B build -DSAMPLED_CUDA=ON -DCMAKE_CUDA_FLAGS=--keep && \
 	  cmake --build build -j $(JOBS) --target sampled _C && rm -rf build/cuda && \
@@ -167,9 +168,13 @@ build/aarch64/site: | .venv/installed
 clean:
 	rm -rf build build-wheel $(addprefix torch_ext/torch_sampled/,*.so _version.py bin include lib)
 
-.venv/installed: requirements-dev.txt
+.venv/torch-installed:
 	PYTHON=$(PYTHON) scripts/system-packages
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --constraint requirements-dev.txt torch
+	touch $@
+
+.venv/installed: requirements-dev.txt | .venv/torch-installed
 	$(BIN)/python -m pip install -r $<
 	echo $(CURDIR)/torch_ext > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/torch_sampled.pth"
 	touch $@
@@ -178,7 +183,7 @@ clean:
 	$(BIN)/python -m pip install -r $<
 	touch $@
 
-build/build.ninja: | .venv/installed
+build/build.ninja: | .venv/torch-installed
 	PYTHON=$(PYTHON) scripts/system-packages
 	cmake -S . -B build -G Ninja -DPython_EXECUTABLE=$(BIN)/python -DCMAKE_INSTALL_PREFIX=$(PACKAGE) \
 	  -DCMAKE_CXX_COMPILER_LAUNCHER="$$(command -v ccache)" -DSAMPLED_BUILD_PYTHON=ON -DSAMPLED_CUDA=$(SAMPLED_CUDA) \

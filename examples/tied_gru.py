@@ -18,22 +18,23 @@ SIZE, LENGTH, BATCH = 64, 16, 64
 
 
 class Model(nn.Module):
-    def __init__(self, counts: Tensor, sampled: bool) -> None:
+    def __init__(self, counts: Tensor) -> None:
         super().__init__()
-        self.embedding = nn.Embedding(len(counts), SIZE, sparse=sampled)
+        self.embedding = nn.Embedding(len(counts), SIZE)
         nn.init.normal_(self.embedding.weight, std=SIZE**-0.5)  # A tied table needs small scores to start from.
         self.gru = nn.GRU(SIZE, SIZE, batch_first=True)
-        self.head = ts.SampledSoftmaxLoss(SIZE, ts.UnigramSampler(counts, smoothing=1), embedding=self.embedding)
-        self.sampled = sampled
+        self.output = nn.Linear(SIZE, len(counts))
+        self.output.weight = self.embedding.weight
+        self.output.bias = nn.Parameter(((counts + 1) / (counts + 1).sum()).log())
+        self.criterion: nn.Module | None = None
 
     def forward(self, text: Tensor) -> Tensor:
         hidden, _ = self.gru(self.embedding(text[:, :-1]))
-        if self.sampled or not self.training:
-            return self.head(hidden, text[:, 1:])
-        # What the layer replaces.
-        assert self.head.bias is not None
-        scores = F.linear(hidden, self.embedding.weight, self.head.bias[:, 0])
-        return F.cross_entropy(scores.flatten(0, 1), text[:, 1:].flatten())
+        if not self.training:  # Exact, whichever loss trains.
+            return ts.functional.full_cross_entropy(hidden, self.output.weight, self.output.bias, text[:, 1:])
+        if self.criterion is not None:
+            return self.criterion(hidden, text[:, 1:])
+        return F.cross_entropy(self.output(hidden).flatten(0, 1), text[:, 1:].flatten())  # What it replaces.
 
 
 def read_text() -> Tensor:
@@ -77,9 +78,12 @@ def main() -> None:
     text = read_text()
     training, held_out = text[:-1000], text[-1000:]
     counts = training.flatten().bincount(minlength=int(text.max()) + 1)
-    for name, sampled in [("sampled softmax", True), ("full softmax", False)]:
+    for name, sampled in [("torch-sampled", True), ("full softmax", False)]:
         torch.manual_seed(0)
-        times, perplexities = train(Model(counts, sampled), training, held_out, *limits)
+        model = Model(counts)
+        if sampled:
+            model.criterion = ts.LinearCrossEntropyLoss.from_linear(model.output)
+        times, perplexities = train(model, training, held_out, *limits)
         print(f"{name}: perplexity {perplexities[-1]:.1f}, from {perplexities[0]:.1f}, after {times[-1]:.1f} s")
         plt.plot(times, perplexities, marker="o", label=name)
     plt.xlabel("seconds of training")

@@ -1,7 +1,10 @@
 // Trains a word-level language model with a sampled loss. docs/language-model.md describes it.
+#include <unistd.h>
+
 #include <CLI/CLI.hpp>
 #include <csignal>
 #include <cstdio>
+#include <cstdlib>
 #include <filesystem>
 #include <iostream>
 
@@ -33,7 +36,7 @@ void add_flags(CLI::App& app, Settings& settings) {
   app.get_option("--tokenize")->group(kModelGroup);
   app.add_option("--min-count", settings.min_count, "Rarer words share one class")->check(at_least(1));
   app.add_option("--max-classes", settings.max_classes, "The most classes")->check(at_least(2));
-  app.add_option("--loss", settings.loss)
+  app.add_option("--loss", settings.loss, "With --sampler or --group-size, the default is sampled-softmax")
       ->check(CLI::IsMember(
           {kLinearCrossEntropy, "sampled-softmax", "importance", "nce", "negative-sampling", "full"}));
   app.add_option("--sampler", settings.sampler)
@@ -69,7 +72,7 @@ void add_flags(CLI::App& app, Settings& settings) {
   app.add_option("--resume", settings.resume, "Go on from this checkpoint; give the same text again");
   app.add_option("--prompt", settings.prompts, "Words to predict the next of; may be repeated")
       ->allow_extra_args(false);
-  app.add_flag("!--no-compare", settings.compare, "Do not time LibTorch's full softmax");
+  app.add_flag("!--no-compare", settings.compare, "Do not race LibTorch's full softmax afterwards");
 }
 
 /// Takes the flags that were not given from the checkpoint, and refuses those that cannot change.
@@ -122,6 +125,8 @@ int parse_and_run(int argc, char** argv) {
   }
   if (!settings.resume.empty()) {
     resume_flags(app, settings);
+  } else if (app.count("--loss") == 0 && app.count("--sampler") + app.count("--group-size") > 0) {
+    app.get_option("--loss")->default_val("sampled-softmax");
   }
   settings.kept_flags = flags_to_keep(app);
   if (settings.loss == "negative-sampling" && settings.sampler != "unigram") {
@@ -148,12 +153,27 @@ int parse_and_run(int argc, char** argv) {
   return 0;
 }
 
+/// An idle thread of OpenMP spins for milliseconds before it sleeps. On a busy machine that keeps the thread
+/// it waits for off the core. A short spin still bridges the gaps within a step. OpenMP reads the setting as
+/// it loads, so the program starts itself again, and goes on as it is if that fails.
+void shorten_spinning(char** argv) {
+  if (std::getenv("OMP_WAIT_POLICY") != nullptr || std::getenv("GOMP_SPINCOUNT") != nullptr) {
+    return;
+  }
+  std::error_code error;
+  const std::filesystem::path self = std::filesystem::read_symlink("/proc/self/exe", error);
+  if (!error && setenv("GOMP_SPINCOUNT", "1000", 1) == 0) {
+    execv(self.c_str(), argv);
+  }
+}
+
 }  // namespace
 }  // namespace language_model
 
 int main(int argc, char** argv) {
   std::signal(SIGXFSZ, SIG_IGN);  // A limit on the size of files then fails a write, as a full disk does.
   try {
+    language_model::shorten_spinning(argv);
     return language_model::parse_and_run(argc, argv);
   } catch (const std::exception& error) {
     std::cerr << "language_model: " << error.what() << '\n';

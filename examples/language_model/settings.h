@@ -25,7 +25,7 @@ struct Settings {
   int64_t max_classes = INT32_MAX;
   std::optional<int64_t> valid_words;
 
-  std::string loss = "sampled-softmax";
+  std::string loss = kLinearCrossEntropy;
   std::string sampler = "unigram";
   int64_t context = 3;
   int64_t embedding = 64;

@@ -1,5 +1,6 @@
 #include "trainer.h"
 
+#include <ATen/CPUGeneratorImpl.h>
 #include <ATen/Parallel.h>
 #include <torch/serialize/archive.h>
 
@@ -20,6 +21,9 @@ using torch::serialize::InputArchive;
 using torch::serialize::OutputArchive;
 
 constexpr double kDefaultLr = 0.05;
+// The race against the full softmax ends after so many steps, or sooner once that has formed so many scores.
+constexpr int64_t kRaceSteps = 100;
+constexpr int64_t kRaceScores = 600'000'000;
 constexpr auto kDiverged = "training diverged, and this epoch is not saved. Lower --lr, or raise --samples.";
 
 double now() {
@@ -147,13 +151,7 @@ class Trainer {
     std::printf("\nHeld-out perplexity: %.1f (unigram model: %.1f)\n", perplexity(),
                 (-unigram.mean()).exp().item<double>());
     if (words_ > 0) {
-      const double speed = static_cast<double>(words_) / seconds_;
-      std::printf("Words per second: %.0f", speed);
-      if (settings_.compare) {
-        const double full = full_softmax_speed();
-        std::printf(" (LibTorch's full softmax: %.0f, so %.1f times as fast)", full, speed / full);
-      }
-      std::printf("\n");
+      std::printf("Words per second: %.0f\n", static_cast<double>(words_) / seconds_);
     }
     report_effective_sample_size();
     std::printf("Instruction set: %s, %d threads\n\n", sampled::instruction_set().c_str(),
@@ -161,6 +159,27 @@ class Trainer {
     for (const std::string& prompt : settings_.prompts) {
       predict(prompt);
     }
+  }
+
+  /// One side of the race. `plain` trains by Linear and cross_entropy, and needs the default loss's model.
+  void run_lap(bool plain) {
+    at::Generator batches = at::detail::createCPUGenerator(settings_.seed);
+    const int64_t rows = std::min(settings_.batch, train_.size(0));
+    const int64_t steps = std::clamp<int64_t>(kRaceScores / (rows * counts_.numel()), 3, kRaceSteps);
+    model_.train(settings_.loss != "full");
+    const double start = now();
+    for (int64_t step = 0; step < steps; ++step) {
+      const Tensor windows =
+          train_.index_select(0, torch::randint(train_.size(0), {rows}, batches, torch::kLong));
+      const Tensor context = context_of(windows);
+      const Tensor target = windows.select(1, -1).to(torch::kLong);
+      descend(plain ? at::cross_entropy_loss(model_.criterion->linear(model_.forward(context)), target)
+                    : model_.loss(context, target));
+    }
+    const double seconds = now() - start;
+    std::printf("  %-24s %ld steps in %5.2f s, perplexity %.1f\n",
+                plain ? "LibTorch's full softmax" : settings_.loss.c_str(), steps, seconds, perplexity());
+    std::fflush(stdout);
   }
 
  private:
@@ -171,10 +190,14 @@ class Trainer {
     if (!std::isfinite(loss.item<double>())) {
       throw std::runtime_error(kDiverged);
     }
+    descend(loss);
+    return loss.item<double>();
+  }
+
+  void descend(const Tensor& loss) {
     optimizer_.zero_grad();
     loss.backward();
     optimizer_.step();
-    return loss.item<double>();
   }
 
   /// The mean cross-entropy over all classes.
@@ -195,28 +218,6 @@ class Trainer {
       measured_epoch_ = epoch_;
     }
     return perplexity_;
-  }
-
-  /// Trains the same model with Linear and cross_entropy for a moment.
-  double full_softmax_speed() const {
-    Model model(settings_, sampled::UnigramSampler(counts_));
-    torch::nn::Linear output(settings_.hidden, counts_.numel());
-    sampled::optim::LazyAdagrad optimizer(
-        {model.embedding->weight, model.hidden->weight, model.hidden->bias, output->weight, output->bias},
-        kDefaultLr);
-    const Tensor windows = train_.slice(0, 0, settings_.batch);
-    std::vector<double> seconds;
-    for (const double start = now(); seconds.size() < 5 || now() < start + 1.5;) {
-      const double before = now();
-      optimizer.zero_grad();
-      at::cross_entropy_loss(output(model.forward(context_of(windows))),
-                             windows.select(1, -1).to(torch::kLong))
-          .backward();
-      optimizer.step();
-      seconds.push_back(now() - before);
-    }
-    std::ranges::sort(seconds);
-    return static_cast<double>(windows.size(0)) / seconds[seconds.size() / 2];
   }
 
   void report_effective_sample_size() {
@@ -263,6 +264,33 @@ class Trainer {
   double perplexity_ = 0;
 };
 
+void train(const Settings& settings, const Corpus& corpus, std::optional<InputArchive>& checkpoint) {
+  torch::manual_seed(settings.seed);
+  Trainer trainer(settings, corpus);
+  if (checkpoint.has_value()) {
+    trainer.resume(*checkpoint);
+  }
+  for (int64_t epoch = 0; epoch < settings.epochs; ++epoch) {
+    trainer.train_epoch();
+    if (!settings.save.empty()) {
+      trainer.save();
+    }
+  }
+  trainer.report();
+}
+
+/// Shows the loss beside LibTorch's full softmax, in speed and in quality.
+void race(const Settings& settings, const Corpus& corpus) {
+  std::printf("\nTraining two new models on the same batches, to compare the losses:\n");
+  torch::manual_seed(settings.seed);
+  Trainer(settings, corpus).run_lap(/*plain=*/false);
+  Settings plain = settings;
+  plain.loss = kLinearCrossEntropy;
+  plain.sampler = "unigram";
+  torch::manual_seed(settings.seed);
+  Trainer(plain, corpus).run_lap(/*plain=*/true);
+}
+
 void run_or_throw(const Settings& settings) {
   if (settings.threads > 0) {
     at::set_num_threads(settings.threads);
@@ -280,18 +308,10 @@ void run_or_throw(const Settings& settings) {
   std::printf("%zu words to train on, %zu held out, %zu classes; loss: %s\n", corpus.train().size(),
               corpus.valid().size(), corpus.words().size(), settings.loss.c_str());
 
-  torch::manual_seed(settings.seed);
-  Trainer trainer(settings, corpus);
-  if (checkpoint.has_value()) {
-    trainer.resume(*checkpoint);
+  train(settings, corpus, checkpoint);
+  if (settings.compare && settings.epochs > 0) {
+    race(settings, corpus);
   }
-  for (int64_t epoch = 0; epoch < settings.epochs; ++epoch) {
-    trainer.train_epoch();
-    if (!settings.save.empty()) {
-      trainer.save();
-    }
-  }
-  trainer.report();
 }
 
 }  // namespace

@@ -18,6 +18,11 @@ def perplexities(output):
     return tuple(map(float, re.search(r"perplexity: ([\d.]+) \(unigram model: ([\d.]+)", output).groups()))
 
 
+@pytest.fixture(autouse=True)
+def one_start(monkeypatch):
+    monkeypatch.setenv("GOMP_SPINCOUNT", "1000")  # Or the program starts a second time, to set that.
+
+
 @pytest.fixture
 def text(tmp_path):
     path = tmp_path / "text.txt"
@@ -36,12 +41,21 @@ def test_the_default_run_beats_the_unigram_model():
     output = run(PROGRAM)
     ours, unigram = perplexities(output)
     assert ours < 0.6 * unigram
-    assert all(part in output for part in ("full softmax", "Instruction set", "said mr. ..."))
+    assert all(part in output for part in ("loss: linear-cross-entropy", "Instruction set", "said mr. ..."))
+    ours, full = map(float, re.findall(r"100 steps in .* perplexity (.*)", output))
+    assert ours != full < 0.5 * unigram
+    assert ours == pytest.approx(full, rel=0.03)
+
+
+@pytest.mark.parametrize(("given", "spins"), [({}, "1000"), ({"OMP_WAIT_POLICY": "passive"}, "0")])
+def test_idle_threads_spin_briefly_unless_the_user_says_otherwise(given, spins):
+    output = run(PROGRAM, "--help", env={"OMP_DISPLAY_ENV": "verbose"} | given)
+    assert re.findall(r"GOMP_SPINCOUNT = '(\d+)'", output)[-1] == spins
 
 
 @pytest.mark.parametrize(
     "flags",
-    [["--loss", loss] for loss in ("importance", "nce", "negative-sampling", "full")]
+    [["--loss", loss] for loss in ("sampled-softmax", "importance", "nce", "negative-sampling", "full")]
     + [["--sampler", sampler, "--samples", 16] for sampler in ("trigram", "adaptive-bigram")],
     ids=lambda flags: flags[1],
 )
@@ -86,9 +100,10 @@ def test_all_of_a_long_held_out_file_counts(tmp_path):
     "flags",
     [
         "--loss nce --context 2 --lr 0.02 --seed 7 --samples 32 --group-size 0 --valid-words 500",
+        "--group-size 16",
         "--loss importance --min-ess 5 --sampler adaptive --update-every 4 --valid held.txt held.txt --encoding utf-8",
     ],
-    ids=["nce", "adaptive"],
+    ids=["nce", "implied-loss", "adaptive"],
 )
 def test_a_resumed_run_keeps_its_flags_and_equals_one_that_never_stopped(flags, text, tmp_path):
     (tmp_path / "held.txt").write_text("It was a very good sort of house, and she was glad of it. " * 20)
@@ -176,7 +191,7 @@ def test_bad_input_ends_with_its_cause(text, tmp_path):
 @pytest.mark.slow
 def test_the_tied_gru_learns_and_plots(tmp_path):
     output = run(sys.executable, ROOT / "examples/tied_gru.py", "--steps", 32, cwd=tmp_path)
-    perplexities = re.findall(r"softmax: perplexity (\d+\.\d), from (\d+\.\d)", output)
+    perplexities = re.findall(r": perplexity (\d+\.\d), from (\d+\.\d)", output)
     assert len(perplexities) == 2
     assert all(float(last) < 0.9 * float(first) for last, first in perplexities)
     assert (tmp_path / "tied_gru.png").stat().st_size > 5000
