@@ -1,6 +1,6 @@
 // Word2vec in a page: words get alike vectors by learning to predict the words around them.
 //
-//     build/examples/skip_gram [TEXT [WORD...]]
+//     skip_gram TEXT [WORD...]
 #include <sampled/sampled.h>
 
 #include <cctype>
@@ -9,6 +9,11 @@
 #include <map>
 #include <string>
 #include <vector>
+
+// Only a build within torch-sampled's checkout has a text of its own.
+#ifndef SAMPLED_BUNDLED_TEXT
+#define SAMPLED_BUNDLED_TEXT ""
+#endif
 
 namespace {
 
@@ -101,14 +106,19 @@ torch::Tensor train(const Text& text) {
 }  // namespace
 
 int main(int argc, char** argv) try {
+  const std::string path = argc > 1 ? argv[1] : SAMPLED_BUNDLED_TEXT;
+  TORCH_CHECK(!path.empty(), "Usage: skip_gram TEXT [WORD...]");
   torch::manual_seed(0);
-  const Text text = read_text(argc > 1 ? argv[1] : SAMPLED_BUNDLED_TEXT);
+  const Text text = read_text(path);
   const torch::Tensor vectors = train(text);
 
   using Words = std::vector<std::string>;
   for (const std::string& word :
        argc > 2 ? Words(argv + 2, argv + argc) : Words{"sister", "morning", "three"}) {
-    TORCH_CHECK(text.ids.contains(word), word, " is not in the vocabulary.");
+    if (!text.ids.contains(word)) {
+      std::cout << word << " is too rare in this text to have a vector.\n";
+      continue;
+    }
     const torch::Tensor nearest = std::get<1>(vectors.mv(vectors[text.ids.at(word)]).topk(7));
     std::cout << word << ':';
     for (int64_t rank = 1; rank < nearest.size(0); ++rank) {  // The nearest of all is the word itself.
