@@ -1,8 +1,10 @@
 """Monte Carlo estimators, samplers and Markov chains, batched over tensors on any device.
 
-A log-density maps points ``[n, ...]`` to ``[n]``. It may be unnormalised unless stated, and is ``-inf``
-outside its support; NaN and ``+inf`` are errors. ``generator`` seeds the draws made here. A callable that
-draws needs its own, which may be the same one. Callables must not change their argument in place.
+A log-density maps points ``[n, ...]`` to ``[n]``. It is ``-inf`` outside its support; NaN and ``+inf`` are errors.
+The samplers and chains take unnormalised ones. Each estimator says which of its own must be normalised.
+
+``generator`` seeds the draws made here. A callable that draws needs its own, which may be the same one. Callables must
+not change their argument in place.
 
 Estimates are differentiable, and are summed in float64 where the device has it. Rejection sampling and the chains run
 under ``torch.no_grad()``. An exception in a callable reaches you unchanged, and Ctrl-C stops a chain at its next step.
@@ -128,6 +130,8 @@ def importance_estimate(
 ) -> ImportanceEstimate:
     """Estimates the expectation of f under p from n draws of q: ``(w * values).mean(0)`` with ``w = p / q``.
 
+    Both p and q must be normalised, unless ``self_normalize`` is set.
+
     Args:
         values: f at the draws, ``[n, *batch, ...]``. It is not read where p is 0.
         log_p, log_q: the log-densities at the draws, ``[n, *batch]``. If q is normalised, ``log_z``
@@ -143,8 +147,8 @@ def two_proposal_estimate(
 ) -> ImportanceEstimate:
     """:func:`importance_estimate`, divided by a normaliser from independent draws of a second proposal.
 
-    The first proposal can then follow ``p |f|`` and the second p. Both must be normalised. ``stderr``
-    covers both sets of draws, ``ess`` describes the first and ``log_z`` the second.
+    The first proposal can then follow ``p |f|`` and the second p. Both proposals must be normalised, and p need not
+    be. ``stderr`` covers both sets of draws, ``ess`` describes the first and ``log_z`` the second.
 
     Args:
         normalizer_log_p, normalizer_log_q: p and the second proposal at its draws, ``[m, *batch]``.

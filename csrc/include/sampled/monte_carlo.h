@@ -2,7 +2,8 @@
 
 // Monte Carlo estimators, samplers and Markov chains, batched over tensors on any device.
 //
-// A log-density may be unnormalised unless stated, and is -inf outside its support; NaN and +inf are errors.
+// A log-density is -inf outside its support; NaN and +inf are errors. The samplers and chains take
+// unnormalised ones. Each estimator says which of its own must be normalised.
 // `generator` seeds the draws made here. A callable that draws needs its own, which may be the same one.
 // Callables must not change their argument in place.
 
@@ -48,13 +49,14 @@ struct ImportanceEstimate : Estimate {
   at::Tensor log_z;  ///< log mean w
 };
 
-/// E_p[f] from n draws of a normalised q, with w = p / q: mean(w f), or sum(w f) / sum(w) if self-normalised.
-/// log_p and log_q [n, *batch], values [n, *batch, ...].
+/// E_p[f] from n draws of q, with w = p / q. mean(w f) needs both p and q normalised. With self_normalize it
+/// is sum(w f) / sum(w), which needs neither. log_p and log_q [n, *batch], values [n, *batch, ...].
 SAMPLED_API ImportanceEstimate importance_estimate(const at::Tensor& values, const at::Tensor& log_p,
                                                    const at::Tensor& log_q,
                                                    const ImportanceOptions& options = {});
 
 /// mean(w f) / Z, where Z = mean(p / q2) comes from independent draws [m, *batch] of a second proposal.
+/// Both proposals must be normalised, and p need not be.
 /// `standard_error` covers both sets of draws, `ess` describes the first and `log_z` the second.
 SAMPLED_API ImportanceEstimate two_proposal_estimate(const at::Tensor& values, const at::Tensor& log_p,
                                                      const at::Tensor& log_q,

@@ -140,7 +140,8 @@ class SampledLoss(LayerParameters):
             exclude: ``[..., E]``, or ``[E]`` for all rows: the classes that are no negatives, padded with -1 or
                 ``ignore_index``.
             target_weight: a weight for each target, for the two softmax layers.
-            generator: the source of the draw's seed.
+            generator: the source of the draw's seed. Activation checkpointing does not rewind it, so there, draw
+                outside and pass ``candidates``.
         """
         require(self, isinstance(input, Tensor), "input", "a tensor", type(input).__name__)
         require(self, isinstance(target, Tensor), "target", "a tensor", type(target).__name__)

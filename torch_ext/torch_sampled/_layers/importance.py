@@ -21,6 +21,7 @@ class ImportanceSampledLoss(SoftmaxLoss):
     """The importance estimate of the softmax gradient (Bengio and Senécal 2003), with as many samples as a row needs.
 
     A row starts with ``num_samples`` different classes from a tiled draw, in which the frequent classes are exact.
+    That draw's even share starts from nothing, since the later rounds find the classes that the sampler misses.
     With r for each term's share of the sum, its effective sample size is ``1 / sum((1 - Q) * r ** 2)``. A conditional
     sampler draws with replacement instead. A row that falls short of ``min_ess`` goes on to a fresh draw of four times
     the samples. It takes the exact gradient where that would cost as much, or pass ``2 ** 27`` pairs. That gradient

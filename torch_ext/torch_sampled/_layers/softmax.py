@@ -60,6 +60,9 @@ class SoftmaxLoss(SampledLoss):
 class SampledSoftmaxLoss(SoftmaxLoss):
     """A softmax over the target and the samples, for huge tables with sparse gradients.
 
+    Its value in ``train()`` is the loss of picking the target among the samples. That grows with K, and can be below or
+    above the cross-entropy.
+
     :class:`SampledLoss` has the methods and the shared arguments. :mod:`torch_sampled.functional` describes
     ``softcap``, ``label_smoothing``, ``z_loss`` and ``class_weight``, which hold in ``eval()`` too.
 

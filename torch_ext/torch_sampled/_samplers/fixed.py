@@ -47,7 +47,10 @@ class UnigramSampler(Sampler):
 
 
 class LogUniformSampler(Sampler):
-    """``q(c) = log((c + 2) / (c + 1)) / log(V + 1)``, which suits ids in order of falling frequency."""
+    """``q(c) = log((c + 2) / (c + 1)) / log(V + 1)``, which suits ids in order of falling frequency.
+
+    With other ids it wastes samples, and warns. Use :class:`UnigramSampler` for those.
+    """
 
     _targets_to_watch = 1024
 

@@ -16,8 +16,8 @@ class TiledSampler(Sampler):
     """Draws K different classes a group from the q of ``proposal``, with exact inclusion probabilities.
 
     The likeliest classes are in every group. At least a quarter of the slots go evenly to all classes, so that none is
-    forgotten. If groups x K is at least 1.5 V, each class is in some group, and gets a gradient in every step. With
-    K >= V, every group holds every class. A mixture, or negative sampling, draws from ``proposal`` itself.
+    forgotten. That share rises with groups x K. From 1.5 V on, each class is in some group, and gets a gradient in
+    every step. With K >= V, every group holds every class. A mixture, or negative sampling, draws from ``proposal``.
 
     Args:
         proposal: a sampler that is the same for all rows. An :class:`AdaptiveSampler` makes the draw follow the model.

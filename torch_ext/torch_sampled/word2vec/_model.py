@@ -191,7 +191,12 @@ class Word2Vec(WordVectors):
         return self._summed_loss
 
     def predict_output_word(self, context_words_list: Any, topn: int = 10) -> list[tuple[Hashable, float]] | None:
-        """The ``topn`` likeliest words among these, each with its share of a softmax. None if all are unknown."""
+        """The ``topn`` words that these make most likely *for their frequency*. None if all are unknown.
+
+        Negative sampling learns how much more often a word occurs here than among the samples, so a rare word can
+        outrank a common one that occurs here more often. As in gensim, each word comes with its share of a softmax
+        over those scores, which is not its probability.
+        """
         words = [context_words_list] if self._is_one(context_words_list) else plain(context_words_list)
         known = [word for word in words if word in self]
         if not known:
