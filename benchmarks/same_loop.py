@@ -169,10 +169,9 @@ TASKS: dict[str, Callable[[Path], Task]] = {
 }
 
 
-def train(task: Task, seed: int, exact: bool) -> float:
-    """Returns the mean share of the classes that were scored."""
+def train(task: Task, seed: int, criterion: nn.Module | None) -> float:
+    """Returns the mean share of the classes that were scored. None is the exact loss."""
     linear, examples, batches = task.linear, task.examples["train"], torch.Generator().manual_seed(seed)
-    criterion = None if exact else ts.LinearCrossEntropyLoss.from_linear(linear)
     optimizer = torch.optim.AdamW(task.train().parameters(), task.rate, weight_decay=task.decay, fused=True)
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda step: min((step + 1) / task.warmup, 1, 3 * (1 - step / task.steps))
@@ -186,7 +185,7 @@ def train(task: Task, seed: int, exact: bool) -> float:
         optimizer.step()
         optimizer.zero_grad()
         schedule.step()
-        shares.append(1 if criterion is None else criterion.share)
+        shares.append(getattr(criterion, "share", 1))
     return sum(shares) / len(shares)
 
 
@@ -205,7 +204,7 @@ def main() -> None:
             torch.manual_seed(seed)
             task = TASKS[arguments.task](arguments.data)
             task.steps = arguments.steps or task.steps
-            share = train(task, seed, loss == "exact")
+            share = train(task, seed, None if loss == "exact" else ts.LinearCrossEntropyLoss.from_linear(task.linear))
             with torch.no_grad():
                 valid, test = (task.eval().measure(split) for split in ("valid", "test"))
             run = f"{arguments.task}, {task.steps} steps, seed {seed}, {loss}"

@@ -18,7 +18,7 @@ from torch.nn.parallel import DistributedDataParallel
 import torch_sampled as ts
 from torch_sampled.distributed import ShardedSampledSoftmaxLoss
 
-METHODS = ("sharded", "ddp-sparse", "ddp-dense")
+METHODS = ("sharded", "ddp-sparse", "ddp-sparse-no-sync", "ddp-dense")
 WARM_UP = 2
 
 
@@ -43,8 +43,9 @@ def measure(rank: int, ranks: int, method: str, classes: int, args: argparse.Nam
         layer = ShardedSampledSoftmaxLoss(args.features, counts(rank), args.samples)
     else:
         sampler = ts.UnigramSampler(torch.cat([counts(owner) for owner in range(ranks)]))
-        layer = ts.SampledSoftmaxLoss(args.features, sampler, args.samples, sparse=method == "ddp-sparse")
-        layer = DistributedDataParallel(layer, gradient_as_bucket_view=method == "ddp-dense")
+        layer = ts.SampledSoftmaxLoss(args.features, sampler, args.samples, sparse="sparse" in method)
+        options: dict[str, Any] = {"forward_sync_buffers": False} if method == "ddp-sparse-no-sync" else {}
+        layer = DistributedDataParallel(layer, gradient_as_bucket_view=method == "ddp-dense", **options)
     optimizer = ts.optim.LazyAdam(layer.parameters())
 
     for step in range(WARM_UP + args.steps):
@@ -62,7 +63,7 @@ def measure(rank: int, ranks: int, method: str, classes: int, args: argparse.Nam
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--classes", type=int, nargs="+", default=[12_000, 120_000, 1_200_000])
+    parser.add_argument("--classes", type=int, nargs="+", default=[1_200_000])
     parser.add_argument("--ranks", type=int, nargs="+", default=[2, 4])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--features", type=int, default=64)
