@@ -9,8 +9,8 @@ ROOT = Path(__file__).parents[1]
 
 CONTENTS = {
     "Start": ["install", "tutorial", "linear-cross-entropy", "choosing", "migrating"],
-    "Tasks": ["fine-tuning", "recommenders", "word2vec", "language-model"],
-    "Guides": ["routed-draw", "layers", "samplers", "losses", "tools", "devices", "distributed"],
+    "Tasks": ["libtorch", "losses", "word2vec", "fine-tuning", "recommenders", "language-model"],
+    "Guides": ["routed-draw", "layers", "samplers", "tools", "devices", "distributed"],
     "Background": ["quality", "speed", "monte-carlo", "papers", "contributing", "../CHANGELOG"],
     "Reference": ["reference/python", "reference/cpp"],
 }

@@ -2,13 +2,14 @@
 
 import gzip
 import os
+import re
 import shutil
 import sys
 from pathlib import Path
 
 import pytest
 import torch
-from programs import ROOT, assert_snippet_trained, run, snippets
+from programs import ROOT, assert_snippet_trained, readme_snippet, run
 
 import torch_sampled as ts
 
@@ -55,7 +56,11 @@ def pip(tmp_path):
 
 def assert_installs(pip, requirement, site):
     pip("install", "--target", site, requirement)
-    assert_snippet_trained(run(sys.executable, "-c", CHECK_CONTENTS + snippets("README.md", "python")[0], cwd=site))
+    assert_snippet_trained(run(sys.executable, "-c", CHECK_CONTENTS + readme_snippet("Python"), cwd=site))
+    for binary in ("lib/libsampled.so", "bin/word2vec"):
+        paths = re.search(r"runpath: \[(.*)]", run("readelf", "--dynamic", site / "torch_sampled" / binary))[1]
+        assert all(path.startswith("$ORIGIN") for path in paths.split(":"))
+    assert "Unicode, Inc." in next(site.glob("*.dist-info/licenses/**/ICU.txt")).read_text(encoding="utf-8")
     command, environment = site / "bin/word2vec", os.environ | {"PYTHONPATH": str(site)}
     assert_command_trains(command, env=environment)
     (site / "text").write_text("café thé\n" * 9, encoding="utf-8")

@@ -20,6 +20,11 @@ def snippets(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-def assert_snippet_trained(output):
-    """The README's snippets print a loss, which is 11.0 before their step and about 10.3 after it."""
-    assert 10.1 < float(output.split()[-1]) < 10.5
+def readme_snippet(heading):
+    return re.search(rf"^## {heading}\n.*?```\w+\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL | re.M)[1]
+
+
+def assert_snippet_trained(output, by=0.5):
+    """The README's snippets print the loss of each of their ten steps."""
+    losses = [float(word) for word in output.split()[-10:]]
+    assert losses[-1] < losses[0] - by, losses

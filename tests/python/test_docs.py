@@ -9,21 +9,39 @@ from pathlib import Path
 
 import pytest
 import torch
-from programs import ROOT, assert_snippet_trained, run, snippets
+from programs import ROOT, assert_snippet_trained, readme_snippet, run, snippets
+from torch.utils.checkpoint import checkpoint
 
 import torch_sampled as ts
 
 
-def test_the_python_snippet_trains(capsys):
-    exec(snippets("README.md", "python")[0], {})
-    assert_snippet_trained(capsys.readouterr().out)
+@pytest.mark.parametrize(
+    ("heading", "scores", "target"),
+    [("Python", "head(trunk(text[:-1]))", "text[1:]"), ("torch.ops", "hidden @ weight.T", "target")],
+)
+def test_the_readmes_loss_falls(heading, scores, target, capsys):
+    exec(readme_snippet(heading), names := {})
+    assert_snippet_trained(output := capsys.readouterr().out)
+    with torch.no_grad():
+        true = torch.nn.functional.cross_entropy(eval(scores, names), eval(target, names))
+    assert true < float(output.split()[-2])
+
+
+def test_the_readmes_word_vectors_learn(monkeypatch, capsys, set_threads):
+    set_threads(1)  # Threads update without locks, so only one gives the same vectors each time.
+    monkeypatch.chdir(ROOT)
+    exec(readme_snippet("Word vectors"), {})
+    neighbours, losses = capsys.readouterr().out.splitlines()
+    first, *_, last = map(float, losses.split())
+    assert last < 0.9 * first
+    assert "brother" in neighbours
 
 
 @pytest.mark.slow
 def test_the_cpp_snippet_trains_in_a_separate_project_without_python(tmp_path):
     run("cmake", "--install", ROOT / "build", "--prefix", tmp_path / "prefix")
     project = shutil.copytree(ROOT / "tests/consumer", tmp_path / "project")
-    (project / "main.cpp").write_text(snippets("README.md", "cpp")[0])
+    (project / "main.cpp").write_text(readme_snippet("LibTorch"))
     run("cmake", project, f"-DCMAKE_PREFIX_PATH={tmp_path / 'prefix'};{torch.utils.cmake_prefix_path}", cwd=project)
     run("cmake", "--build", project)
     assert_snippet_trained(run(project / "consumer"))
@@ -41,13 +59,25 @@ def test_the_tutorials_sampled_models_learn_as_the_plain_one_does(monkeypatch, c
     assert "'be'" in output
 
 
+def follow_the_libtorch_guide(folder, example="libtorch", program="next_word"):
+    """Copies an example out of the checkout, builds it against the Python package, and returns what it prints."""
+    commands = snippets("docs/libtorch.md", "sh")[0].replace("libtorch", example).replace("next_word", program)
+    return run("bash", "-ec", f'checkout="{ROOT}"; python() {{ "{sys.executable}" "$@"; }}\n{commands}', cwd=folder)
+
+
 @pytest.mark.slow
-def test_the_tutorials_cpp_trains_against_the_python_package(tmp_path):
-    for name, language in {"main.cpp": "cpp", "CMakeLists.txt": "cmake"}.items():
-        (tmp_path / name).write_text(snippets("docs/tutorial.md", language)[0])
-    commands = f'python() {{ "{sys.executable}" "$@"; }}\n' + snippets("docs/tutorial.md", "sh")[0]
-    before, after = map(float, run("bash", "-ec", commands, cwd=tmp_path).split()[-3::2])
-    assert before > 9 and after < 1
+def test_a_copy_of_the_libtorch_example_learns_from_a_part_of_the_classes(tmp_path):
+    reports = re.findall(r"scored (\d+)%.* held-out loss (.*)", follow_the_libtorch_guide(tmp_path))
+    assert float(reports[0][1]) > 9 and float(reports[-1][1]) < 6.5
+    assert int(reports[-1][0]) < 20
+
+
+@pytest.mark.slow
+def test_a_copy_of_the_word2vec_example_learns(tmp_path):
+    output = follow_the_libtorch_guide(tmp_path, "word2vec", "skip_gram")
+    first, last = map(float, re.findall(r"epoch \d: loss (.*)", output))
+    assert last < first
+    assert re.search(r"^three: .*\bfour\b", output, re.M)
 
 
 @pytest.mark.parametrize(
@@ -60,14 +90,6 @@ def test_a_pages_python_runs(page):
     assert names["loss"].isfinite().all()
 
 
-def test_the_word_vectors_of_the_docs_train(monkeypatch, capsys, set_threads):
-    set_threads(1)  # Threads update without locks, so only one gives the same vectors each time.
-    monkeypatch.chdir(ROOT)
-    exec(snippets("docs/word2vec.md", "python")[0], names := {})
-    assert names["model"]["sister"].shape == (100,)
-    assert "brother" in capsys.readouterr().out
-
-
 def test_the_losses_built_on_scores_equal_their_definitions():
     names = {}
     for snippet in snippets("docs/losses.md", "python"):
@@ -75,17 +97,31 @@ def test_the_losses_built_on_scores_equal_their_definitions():
     scores = names["input"] @ names["weight"].T
     own = scores.gather(1, names["target"][:, None])
     others = scores.gather(1, names["drawn"].samples.repeat_interleave(128, 0))
-    hardness = (others.exp() / others.exp().sum(1, keepdim=True)).detach()
     for name, expected in {
         "bpr": (others - own).exp().log1p().mean(),
         "margin": torch.nn.functional.margin_ranking_loss(own.expand_as(others), others, torch.ones_like(others), 1.0),
-        "adversarial": ((-own[:, 0]).exp().log1p() + (hardness * others.exp().log1p()).sum(1)).mean(),
     }.items():
         gradients = (
             torch.autograd.grad(x, names["weight"], retain_graph=True)[0].to_dense() for x in (names[name], expected)
         )
         torch.testing.assert_close(names[name], expected)
         torch.testing.assert_close(*gradients)
+
+
+def test_checkpointing_repeats_a_draw_from_a_generator_only_if_it_is_made_outside():
+    head, generator = ts.SampledSoftmaxLoss(8, ts.UniformSampler(1000), 16), torch.Generator()
+    input, target = torch.randn(32, 8, requires_grad=True), torch.randint(1000, (32,))
+
+    def gradient(loss):
+        return torch.autograd.grad(loss, input)[0]
+
+    generator.manual_seed(0)
+    first, second = (gradient(head(input, target, generator=generator)) for _ in range(2))
+    assert not first.equal(second)
+    inside = checkpoint(head, input, target, generator=generator.manual_seed(0), use_reentrant=False)
+    assert gradient(inside).equal(second)
+    drawn = head.sampler(target, 16, generator=generator.manual_seed(0))
+    assert gradient(checkpoint(head, input, target, drawn, use_reentrant=False)).equal(first)
 
 
 def docstring_examples():

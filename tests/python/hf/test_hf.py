@@ -11,7 +11,7 @@ import peft
 import pytest
 import torch
 import transformers
-from programs import ROOT, run, snippets
+from programs import ROOT, assert_snippet_trained, readme_snippet, run
 from tokenizers import Tokenizer, models, pre_tokenizers
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -351,7 +351,7 @@ def test_the_example_of_sft_learns_as_much_with_either_loss(folder, monkeypatch,
     assert sampled != fused and sampled == pytest.approx(fused, rel=0.02)
 
 
-def test_the_readmes_lines_run(folder):
-    names = {}
-    exec(snippets("README.md", "python")[1].replace("distilbert/distilgpt2", str(folder)), names)
-    assert names["model"].lm_head.weight.grad.any()
+def test_the_readmes_loss_falls(folder, capsys):
+    exec(readme_snippet("Hugging Face").replace("distilbert/distilgpt2", str(folder)), names := {})
+    assert_snippet_trained(capsys.readouterr().out, by=0.01)
+    assert names["model"](names["tokens"], labels=names["tokens"]).logits is None
