@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import cycle
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import transformers
@@ -52,31 +52,35 @@ def pretrained() -> Case:
     return transformers.AutoModelForCausalLM.from_pretrained(name), torch.tensor(tokens)
 
 
-# The model, its timed steps, and the batches that a step accumulates.
-CASES: dict[str, tuple[Callable[[], Case], int, int]] = {
-    "Llama": (llama, 24, 1),
-    "Llama, 4 batches a step": (llama, 6, 4),
-    "distilgpt2": (lambda: from_scratch(transformers.GPT2Config(n_layer=6)), 6, 1),
-    "distilgpt2, pretrained": (pretrained, 6, 1),
-    "Gemma 3 270M": (gemma, 4, 1),
+class Setting(NamedTuple):
+    make: Callable[[], Case]
+    timed: int  # Steps.
+    skipped: int = 0  # Steps of ours before those. A new table scores more classes than a trained one.
+    accumulated: int = 1
+    lr: float = 6e-4
+
+
+CASES = {
+    "Llama": Setting(llama, 16),
+    "Llama, after 100 steps": Setting(llama, 16, skipped=100),
+    "Llama, 4 batches a step": Setting(llama, 4, accumulated=4),
+    "distilgpt2": Setting(lambda: from_scratch(transformers.GPT2Config(n_layer=6)), 6),
+    "distilgpt2, pretrained": Setting(pretrained, 6, lr=5e-5),
+    "Gemma 3 270M": Setting(gemma, 4),
 }
 
 
 class Loop:
     """Trains its own copy of the model, in one of the forms."""
 
-    def __init__(self, case: Case, form: str, autocast: bool, accumulated: int) -> None:
-        self.model, self.form, self.autocast, self.accumulated = (
-            copy.deepcopy(case[0]).train(),
-            form,
-            autocast,
-            accumulated,
-        )
+    def __init__(self, case: Case, form: str, autocast: bool, setting: Setting) -> None:
+        self.model, self.form, self.autocast = copy.deepcopy(case[0]).train(), form, autocast
+        self.accumulated = setting.accumulated
         size = SHAPE[0] * SHAPE[1]
         self.batches: Iterator[Tensor] = cycle(batch.view(SHAPE) for batch in case[1].unfold(0, size, size))
         self.model.get_input_embeddings().requires_grad_(form != "no head")
         self.trained = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
-        self.optimizer = torch.optim.AdamW(self.trained, lr=1e-4, fused=True)
+        self.optimizer = torch.optim.AdamW(self.trained, lr=setting.lr, fused=True)
         if form == "ours":
             ts.hf.patch(self.model)
 
@@ -109,13 +113,15 @@ def print_row(name: str, table_megabytes: float, seconds: list[float], megabytes
 
 
 def measure(name: str, autocast: bool) -> None:
-    make, steps, accumulated = CASES[name]
+    setting = CASES[name]
     torch.manual_seed(0)
-    case = make()
-    loops = [Loop(case, form, autocast, accumulated) for form in FORMS]
+    case = setting.make()
+    Loop(case, "no head", autocast, setting).run()  # A first step also loads code and fills caches.
+    loops = [Loop(case, form, autocast, setting) for form in FORMS]
     megabytes = [extra_megabytes(partial(loop.run, WARM_UP)) for loop in loops]
+    loops[1].run(setting.skipped)
     seconds: list[list[float]] = [[] for _ in loops]
-    for step in range(steps):
+    for step in range(setting.timed):
         for loop, own in zip(loops, seconds, strict=True):
             if loop.form != "own head" or step % 4 == 0:  # Its steps are long, and all alike.
                 own.append(loop.run())
@@ -138,7 +144,7 @@ def main() -> None:
     print("| model | limit, ms | own head over it | ours over it | limit, MB | own head adds, tables | ours adds |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     for name in arguments.cases or CASES:
-        for autocast in (False, True) if CASES[name][2] == 1 else (False,):
+        for autocast in (False, True) if CASES[name].accumulated == 1 else (False,):
             measure(name, autocast)
     if arguments.suite:
         measure_libtorch(arguments.suite)
