@@ -2,6 +2,7 @@
 #include <benchmark/benchmark.h>
 #include <malloc.h>
 #include <sampled/sampled.h>
+#include <torch/torch.h>
 
 #include <fstream>
 

@@ -10,7 +10,7 @@
 namespace sampled::test {
 namespace {
 
-constexpr std::array kReleases{"0.1", "0.2", "0.3"};
+constexpr std::array kReleases{"0.1", "0.2", "0.3", "0.4"};
 
 std::string stored(const std::string& name, const char* release = kReleases.back()) {
   return c10::str(SAMPLED_TEST_DATA, "/checkpoints/", release, "/", name);

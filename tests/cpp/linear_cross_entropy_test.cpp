@@ -1,5 +1,6 @@
 #include <torch/serialize.h>
 
+#include <fstream>
 #include <sstream>
 
 #include "zoo.h"
@@ -92,6 +93,40 @@ TEST(LinearCrossEntropyLoss, AResumedRunAndACloneEqualAnUnbrokenRun) {
   const double expected = model->descend(7, 15);
   EXPECT_EQ(resumed->descend(7, 15), expected);
   EXPECT_EQ(clone->descend(7, 15), expected);
+}
+
+std::string stored_bigram(const char* release) {
+  return c10::str(SAMPLED_TEST_DATA, "/checkpoints/", release, "/default_loss.cpp.pt");
+}
+
+TEST(LinearCrossEntropyLoss, LoadsWhatEveryReleaseStored) {
+  Bigram model;
+  torch::load(model, stored_bigram("0.4"));
+  EXPECT_DOUBLE_EQ(model->loss->share(), 0.128);
+  EXPECT_LT(model->descend(60, 62), 0.2);
+}
+
+// As for Checkpoints.DISABLED_Write.
+TEST(LinearCrossEntropyLoss, DISABLED_Write) {
+  ASSERT_FALSE(std::ifstream(stored_bigram("0.4")).good());
+  torch::manual_seed(0);
+  Bigram model;
+  model->descend(0, 60);
+  torch::save(model, stored_bigram("0.4"));
+}
+
+TEST(LinearCrossEntropyLoss, AddsToTheGradientOfATiedTable) {
+  const auto gradient = [](bool keeps_graph) {
+    torch::manual_seed(0);
+    LinearCrossEntropyLoss loss(LinearCrossEntropyLossOptions(4, 300).num_samples(96));
+    const Tensor& table = loss->linear->weight;
+    for (int batch = 0; batch < 3; ++batch) {
+      const Tensor tokens = torch::randint(10, {40}, torch::kLong);
+      loss(torch::embedding(table, tokens), tokens * 7).backward({}, keeps_graph);
+    }
+    return table.grad();
+  };
+  EXPECT_TRUE(close(gradient(false), gradient(true)));
 }
 
 TEST(LinearCrossEntropyLoss, LoadsAnArchiveWithoutAStateAndClonesItsOwnLinear) {

@@ -15,7 +15,7 @@ from zoo import LAYERS, V, make_batch, make_layer, seeded_loss, train, trained
 import torch_sampled as ts
 
 STORED = Path(__file__).parents[1] / "data" / "checkpoints"
-RELEASES = ["0.1", "0.2", "0.3"]
+RELEASES = ["0.1", "0.2", "0.3", "0.4"]
 OPTIMIZERS = {"nce": ts.optim.LazyAdagrad, "negative": lambda p, lr: ts.optim.LazyAdagrad(p, lr, rowwise=True)}
 
 
@@ -101,10 +101,11 @@ def test_the_private_ops_that_exported_graphs_hold_still_fit(release):
 @pytest.mark.skipif(torch.__version__ < "2.16", reason="torch 2.16 exported them")
 @pytest.mark.parametrize("release", RELEASES[1:])
 def test_stored_graphs_give_their_losses(release):
-    # A layer of today need not draw as the graph does, so these are what version 0.3 gave.
+    # A layer of today need not draw as the graph does, so these are what the graphs gave when they were stored.
     expected = {
         "0.2": [1.786364, 2.927342, 3.105743, 1.774583, 3.8577, 1.602436, 1.79144, 2.983912],
         "0.3": [1.797384, 2.758417, 3.139532, 1.807229, 3.842077, 1.629751, 1.803466, 2.998594],
+        "0.4": [1.797384, 2.758417, 3.139532, 1.807229, 3.842077, 1.785579, 1.793284, 2.998594],
     }[release]
     for form in ("whole", "decomposed"):
         module = torch.export.load(STORED / release / f"{form}.pt2").module()

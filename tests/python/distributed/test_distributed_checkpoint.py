@@ -123,15 +123,18 @@ def test_loads_at_another_number_of_ranks_and_into_the_one_process_layer(tmp_pat
         assert_equal(joined([states[case] for states in loaded]), joined([states[case] for states in saved]))
 
 
-def load_fixture(rank, path):
+def load_fixture(rank, path, extras):
     model, *optimizers = build([2, 5, 4], counts=torch.ones(V))
-    assert load_checkpoint(path, model, *optimizers) == {"step": 1}
+    assert load_checkpoint(path, model, *optimizers) == {"step": extras[rank]}
     return everything(model, *optimizers)
 
 
-def test_loads_a_checkpoint_of_the_first_release(root):
+@pytest.mark.parametrize(
+    ("folder", "extras"), [("sharded_checkpoint", [1, 1, 1]), ("sharded_checkpoint_0.4", [1, 2, 1])]
+)
+def test_loads_the_checkpoint_of_a_release(root, folder, extras):
     """Two ranks wrote it, after one step in which every gradient was twice its parameter. Never write it anew."""
-    state = joined(run(3, load_fixture, root / "tests" / "data" / "sharded_checkpoint"))
+    state = joined(run(3, load_fixture, root / "tests" / "data" / folder, extras))
     assert_equal(state["head.sampler.counts"], COUNTS.double())
     for name, lr, decay in [
         ("head.embedding.weight", 0.1, 0),

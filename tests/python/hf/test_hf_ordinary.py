@@ -220,7 +220,7 @@ def test_a_call_that_fails_leaves_nothing_behind():
 
 
 @pytest.mark.parametrize("which", range(3), ids=["default", "given counts", "exact"])
-@pytest.mark.parametrize("release", ["0.2", "0.3"])
+@pytest.mark.parametrize("release", ["0.2", "0.3", "0.4"])
 def test_a_model_that_a_release_patched_and_pickled_still_trains(release, which):
     model = torch.load(ROOT / f"tests/data/patched_model_{release}.pt", weights_only=False)[which]
     assert model._torch_sampled.loss.exact == (which == 2)
