@@ -50,7 +50,7 @@ test-slow: all
 test-device: package
 	cmake --build build -j $(JOBS) --target simulated_device device_test
 	build/tests/cpp/device_test
-	$(BIN)/python -m pytest --device sim
+	$(BIN)/python -m pytest --device=sim
 
 # The Python tests on the oldest torch that is accepted, in an environment and a build of their own.
 test-oldest: build/oldest/installed

@@ -113,7 +113,7 @@ def _no_device_assert(pytestconfig):
 @pytest.fixture
 def sim(device):
     if device.type != "sim":
-        pytest.skip("needs --device sim")
+        pytest.skip("needs --device=sim")
     return device
 
 

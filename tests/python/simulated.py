@@ -1,4 +1,4 @@
-"""The device "sim" of tests/device/simulated.h, for `pytest --device sim`."""
+"""The device "sim" of tests/device/simulated.h, for `pytest --device=sim`."""
 
 import contextlib
 import types

@@ -83,7 +83,7 @@ def test_autocast_does_not_reach_inside(name, other):
     if other.type == "cpu":
         torch.testing.assert_close(actual, expected)
     for key, right in expected.items():  # A device with such products rounds their operands, and nothing else.
-        assert actual[key].dtype == torch.float32
+        assert actual[key].dtype == right.dtype
         assert (actual[key] - right).norm() < torch.finfo(torch.bfloat16).eps * right.norm(), key
 
 

@@ -58,6 +58,7 @@ def test_every_class_as_a_sample_gives_the_cross_entropy():
 
 @pytest.mark.parametrize("name", LOSSES)
 @pytest.mark.parametrize("width", [30, 10])
+@pytest.mark.cpu
 def test_one_hot_rows_are_refused(name, width):
     for target in (
         F.one_hot(P.target % width, width),

@@ -10,6 +10,8 @@ from torch import nn
 import torch_sampled as ts
 from torch_sampled import functional as sampled
 
+pytestmark = pytest.mark.cpu  # On a device, a bad value is an assert.
+
 P = make_problem(rows=12, features=8, classes=30, groups=3, samples=6)
 ONE = torch.tensor([0])
 
@@ -119,7 +121,6 @@ def test_bad_k(k):
     ],
     ids=lambda sampler: type(sampler).__name__,
 )
-@pytest.mark.cpu
 def test_bad_arguments_of_every_sampler(sampler):
     for target, size, groups, error, message in [
         (torch.tensor([4]), 2, 1, IndexError, r"holds 4, which is .* a class in \[0, 4\)"),
@@ -145,7 +146,6 @@ def test_bad_number_of_classes(kind, num_classes):
 
 
 @pytest.mark.parametrize("kind", [ts.SampledSoftmaxLoss, ts.NCELoss, ts.ImportanceSampledLoss, ts.NegativeSamplingLoss])
-@pytest.mark.cpu
 def test_a_target_that_the_sampler_cannot_draw(kind):
     layer, input = kind(2, ts.UnigramSampler([0, 5, 3]), 4), torch.ones(1, 2)
     assert layer(input, ONE).isfinite()

@@ -22,8 +22,9 @@ LOSSES = {
 }
 
 
-def make_table(device="cpu", dtype=torch.float32):
-    return nn.Parameter(torch.randn(V, D, generator=torch.Generator().manual_seed(0)).to(device, dtype))
+def make_table(device=None, dtype=torch.float32):
+    generator = torch.Generator(torch.get_default_device()).manual_seed(0)
+    return nn.Parameter(torch.randn(V, D, generator=generator).to(device, dtype))
 
 
 def loss_of(table, name="routed", seed=0, lookups=1, rows=N, **options):

@@ -44,7 +44,7 @@ def test_groups_hold_the_certain_classes_and_share_out_the_others(size, groups, 
 
 @pytest.mark.parametrize(("size", "groups", "floor"), [(20, 8, PARTIAL[20]), (30, 8, 1 / 8)])
 def test_any_one_group_follows_the_inclusion_probabilities(size, groups, floor):
-    sampler = make_sampler()
+    sampler = make_sampler(COUNTS)
     draws = torch.stack([sampler(ALL[:0], size, groups=groups).samples for _ in range(1500)])
     for group in (0, groups - 1):
         assert_follows(draws[:, group], inclusion(size, floor))

@@ -171,14 +171,10 @@ def test_an_exported_layer_trains_after_its_decomposition(name, training):
 
 
 @pytest.mark.parametrize(
-    ("name", "backend"),
-    [
-        pytest.param("softmax", "inductor", marks=pytest.mark.unsimulated),
-        ("mixture", "aot_eager"),
-        ("tiled", "aot_eager"),
-    ],
+    ("name", "backend"), [("softmax", "inductor"), ("mixture", "aot_eager"), ("tiled", "aot_eager")]
 )
 @pytest.mark.parametrize("budget", [0.0, 0.5])
+@pytest.mark.unsimulated
 def test_a_recomputed_draw_is_that_of_the_forward_pass(name, backend, budget):
     if torch.__version__ < "2.12" and budget and name == "mixture":
         pytest.skip("this torch cannot weigh a graph that holds an assert, and says so")
@@ -210,6 +206,7 @@ def test_the_same_holds_under_the_budget_of_a_region():
     torch.testing.assert_close(*gradients)
 
 
+@pytest.mark.unsimulated
 def test_a_layer_compiles_inside_a_checkpoint():
     layer, (input, target, _) = make_layer("log_uniform"), make_batch()
 

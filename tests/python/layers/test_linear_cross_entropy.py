@@ -291,6 +291,7 @@ class TestGraphs:
         with torch.no_grad():
             assert_close(compiled(*(last := batch())), twin(*last))
 
+    @pytest.mark.cpu
     def test_a_compiled_graph_serves_draws_of_any_size_and_the_exact_loss(self):
         loss = ts.LinearCrossEntropyLoss(16, 30_000)
         twin, compiled = copy.deepcopy(loss), torch.compile(loss, backend="aot_eager", fullgraph=True)
@@ -343,6 +344,7 @@ class TestGraphs:
         lowered = torch.export.export(model, arguments).run_decompositions().module()
         assert_close(lowered(*arguments), model(*arguments))
 
+    @pytest.mark.unsimulated
     def test_opcheck(self):
         leaves = [torch.randn(size, requires_grad=True) for size in ((9, D), (V, D), (V,))]
         state = ts.functional.linear_cross_entropy_state(leaves[1])

@@ -37,8 +37,9 @@ def test_a_learned_unigram_follows_its_decayed_counts(classes, decay):
         counts = counts * decay + target.bincount(minlength=classes)
     assert_draws_follow(sampler, counts**0.75 + 0.5)
     assert sampler(target, classes - 1, unique=True).samples.unique().numel() == classes - 1
-    with pytest.raises(IndexError, match=f"holds {classes}"):
-        sampler.update(torch.tensor([0, classes]))
+    if target.is_cpu:  # A device would assert.
+        with pytest.raises(IndexError, match=f"holds {classes}"):
+            sampler.update(torch.tensor([0, classes]))
     assert_draws_follow(sampler, counts**0.75 + 0.5)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_sampled._compat.compiler import never_compiled
+from torch_sampled._compat.compiler import is_exporting, never_compiled
 from torch_sampled.hf._forward import this_thread
 
 _BYPASSED = (
@@ -44,7 +44,7 @@ class Watch:
 
     def saw(self, module: nn.Module, output: Any, reason: str | None) -> Any:
         """Notes and returns the output of a pass, with the reason why it did not use our loss, or None if it did."""
-        keep_graph_whole = torch.compiler.is_compiling() and (torch.compiler.is_exporting() or not module.training)
+        keep_graph_whole = torch.compiler.is_compiling() and (is_exporting() or not module.training)
         if torch.is_grad_enabled() and not keep_graph_whole and not self.warned:
             self._await_gradient(output, reason)
         return output
