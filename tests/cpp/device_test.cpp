@@ -9,6 +9,11 @@ namespace {
 
 const torch::Device kDevice(torch::kPrivateUse1, 1);
 
+/// LibTorch's to() takes no parameter to a device that it does not know.
+Layer on_device(const Layer& layer) {
+  return std::dynamic_pointer_cast<SampledLossImpl>(layer->clone(kDevice));
+}
+
 TestBatch batch_on(torch::Device device) {
   const TestBatch batch;
   return {batch.input.to(device), batch.target.to(device),
@@ -39,11 +44,9 @@ class OnDevice : public testing::TestWithParam<const char*> {
  protected:
   static void expect_trains_as_on_the_cpu(torch::Device home) {
     const Layer layer = make_layer(GetParam());
-    const auto copy = [&](std::optional<torch::Device> device) {
-      return std::dynamic_pointer_cast<SampledLossImpl>(layer->clone(device));
-    };
-    const std::array copies{copy(std::nullopt), copy(kDevice)};
-    copies[0]->to(kDevice, torch::kFloat);
+    const std::array copies{on_device(layer), on_device(layer)};
+    copies[0]->sampler()->to(torch::kCPU);
+    copies[0]->sampler()->to(kDevice, torch::kHalf);
     const std::vector expected = outcome(layer);
     for (const Layer& moved : copies) {
       const std::vector actual = outcome(moved);
@@ -68,8 +71,7 @@ TEST_P(OnDevice, TrainsWithoutFloat64) {
 }
 
 TEST_P(OnDevice, WaitsOnlyForWhatTheManualLists) {
-  const Layer layer = make_layer(GetParam());
-  layer->to(kDevice);
+  const Layer layer = on_device(make_layer(GetParam()));
   layer->sampler()->eval();
   const TestBatch batch = batch_on(kDevice);
   layer->forward(batch.input, batch.target, batch.options).backward();

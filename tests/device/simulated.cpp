@@ -400,6 +400,7 @@ std::vector<std::string> take(const std::string& kind) {
 TORCH_LIBRARY(simulated, m) {
   static const DeviceSwitch device_switch;
   static Hooks hooks;
+  c10::register_privateuse1_backend("sim");
   c10::impl::DeviceGuardImplRegistrar(kType, &device_switch);  // NOLINT(bugprone-unused-raii)
   at::RegisterPrivateUse1HooksInterface(&hooks);
   c10::SetAllocator(kType, &memory);

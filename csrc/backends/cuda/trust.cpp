@@ -91,7 +91,7 @@ void try_updates(const Tensor& weight, at::TensorOptions wide) {
 }
 
 void try_step(at::Device device, at::ScalarType dtype, const losses::Rule& rule, DistributionKind kind) {
-  const at::TensorOptions wide = at::device(device).dtype(at::promote_types(dtype, at::kFloat));
+  const at::TensorOptions wide = at::device(device).dtype(c10::promoteTypes(dtype, at::kFloat));
   const Tensor weight = made_up(wide, kClasses, kFeatures).div(8).to(dtype);
   const Tensor target = at::arange(kRows, wide.dtype(at::kLong)).remainder(kClasses).unsqueeze(1);
   const Stack drawn = try_draws(target, kind);
