@@ -58,7 +58,7 @@ def assert_installs(pip, requirement, site):
     pip("install", "--target", site, requirement)
     assert_snippet_trained(run(sys.executable, "-c", CHECK_CONTENTS + readme_snippet("Python"), cwd=site))
     for binary in ("lib/libsampled.so", "bin/word2vec"):
-        paths = re.search(r"runpath: \[(.*)]", run("readelf", "--dynamic", site / "torch_sampled" / binary))[1]
+        paths = re.search(r"path: \[(.*)]", run("readelf", "--dynamic", site / "torch_sampled" / binary))[1]
         assert all(path.startswith("$ORIGIN") for path in paths.split(":"))
     assert "Unicode, Inc." in next(site.glob("*.dist-info/licenses/**/ICU.txt")).read_text(encoding="utf-8")
     command, environment = site / "bin/word2vec", os.environ | {"PYTHONPATH": str(site)}

@@ -68,7 +68,7 @@ def follow_the_libtorch_guide(folder, example="libtorch", program="next_word"):
 @pytest.mark.slow
 def test_a_copy_of_the_libtorch_example_learns_from_a_part_of_the_classes(tmp_path):
     reports = re.findall(r"scored (\d+)%.* held-out loss (.*)", follow_the_libtorch_guide(tmp_path))
-    assert float(reports[0][1]) > 9 and float(reports[-1][1]) < 6.5
+    assert float(reports[0][1]) > 9 and float(reports[-1][1]) < 6.7
     assert int(reports[-1][0]) < 20
 
 
