@@ -123,7 +123,8 @@ class AdaptiveSampler(_ConditionalSampler):
         start = fixed._tables[1].exp()
         learned = LearnedUnigramSampler(self.num_classes)
         learned._set_state(counts=start, scale=1.0, power=1.0, smoothing=0.0, decay=decay)
-        self.unigram = MixtureSampler([fixed, learned], start.new_tensor([1 - mix, mix]))
+        shares = [1 - mix, mix]
+        self.unigram = MixtureSampler([fixed, learned], shares if start.is_meta else start.new_tensor(shares))
         if self.conditional:
             weights = start.new_zeros(self.num_classes, _FOLLOWERS)
             self._set_state(followers=weights.int(), weights=weights, mix=mix)
