@@ -256,6 +256,7 @@ struct SampledSoftmaxLossOptions : detail::LayerOptions<SampledSoftmaxLossOption
 };
 
 /// A softmax over the target and the samples, for huge tables with sparse gradients.
+/// Its value in train() grows with K, and can be below or above the cross-entropy.
 class SAMPLED_API SampledSoftmaxLossImpl : public detail::CloneableLayer<SampledSoftmaxLossImpl> {
  public:
   explicit SampledSoftmaxLossImpl(const SampledSoftmaxLossOptions& options);

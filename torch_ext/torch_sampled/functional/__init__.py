@@ -1,7 +1,7 @@
 """The library's ops as typed functions.
 
 In C++ each is ``sampled::NAME``. All but ``two_tower_loss`` are also ``torch.ops.sampled.NAME``, which takes
-``temperature`` and ``log_z`` as tensors only.
+``temperature`` and ``log_z`` as tensors only, except that ``linear_cross_entropy`` takes a number.
 
 A class's score is ``s(c) = input . weight[c] / temperature + bias[c]``. Its corrected score is
 ``z(c) = s(c) - log Q(c)``, where Q(c) is the expected count of c in a group's draw. The losses share their arguments:
