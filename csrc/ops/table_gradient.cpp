@@ -45,11 +45,17 @@ bool add_to_grad(autograd::AccumulateGrad* end, c10::function_ref<void(const Ten
     return false;
   }
   const std::scoped_lock lock(NodeLock::of(*end));
-  const Tensor grad = end->variable.grad();
+  const Tensor& table = end->variable;
+  const Tensor grad = table.grad();
   if (!grad.defined() || at::isTensorSubclassLike(grad) || !grad.is_contiguous() || grad.requires_grad() ||
-      grad.dtype() != end->variable.dtype() || !end->variable.requires_grad()) {
+      !table.requires_grad()) {
     return false;
   }
+  // Assigning to .data resizes, casts or moves a table without its gradient.
+  if (grad.sizes() != table.sizes() || grad.dtype() != table.dtype() || grad.device() != table.device()) {
+    return false;
+  }
+  grad.mutable_data_ptr();  // Parts it from a lazy clone.
   add(grad);
   autograd::impl::bump_version(grad);
   return true;
@@ -119,6 +125,17 @@ int64_t elements(const autograd::InputMetadata& tensor) {
   return c10::multiply_integers(C10_AS_INTARRAYREF_SLOW(tensor.shape_as_dim_vector()));
 }
 
+/// Only the first few losses of a pass search the graph. With a loss for each step of a recurrent model, the
+/// searches would take quadratic time.
+bool may_search() {
+  constexpr int kSearches = 4;
+  thread_local int pass = -1;
+  thread_local int searches = 0;
+  const int current = autograd::get_current_graph_task_id();
+  searches = std::exchange(pass, current) == current ? searches + 1 : 1;
+  return searches <= kSearches;
+}
+
 /// The lookups of fewer rows than the table has. The input leads to them, so they are sure to run after `op`.
 std::vector<Lookup*> lookups_behind(autograd::Node& op) {
   const autograd::Edge& table = op.next_edge(kTableEdge);
@@ -177,7 +194,7 @@ Tensor pass_through_lookups(Tensor gradient) {
        expected.grad_dtype().value_or(gradient.scalar_type()) != gradient.scalar_type())) {
     return gradient;
   }
-  const std::vector lookups = lookups_behind(*op);
+  const std::vector lookups = may_search() ? lookups_behind(*op) : std::vector<Lookup*>();
   if (lookups.empty()) {
     return gradient;
   }

@@ -65,6 +65,9 @@ struct RoutedLoss : torch::autograd::Function<RoutedLoss> {
       call.wanted = wanted_gradients(ctx, call);
       call.is_last = is_last && !at::areAnyTensorSubclassLike({call.input, call.weight}) &&
                      call.draw.slots.item<int64_t>() > 0;
+      if (call.is_last) {  // The scores are overwritten, so a pass that fails cannot be tried again.
+        torch::autograd::impl::bump_version(call.scores);
+      }
       Tensor input, weight, bias;
       const auto add = [&](const Tensor& grad) {
         call.into = grad;

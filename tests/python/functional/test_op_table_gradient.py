@@ -156,14 +156,15 @@ def test_activation_checkpointing(reentrant):
     assert_close(table.grad, by_autograd(table) + by_autograd(table, seed=1))
 
 
+@pytest.mark.parametrize("count", [2, 9])
 @pytest.mark.parametrize("has_grad", [False, True])
-def test_two_losses_and_a_penalty_share_a_lookup(has_grad):
+def test_several_losses_and_a_penalty_share_a_lookup(has_grad, count):
     def gradient(**options):
         table = make_table()
         table.grad = torch.ones_like(table) if has_grad else None
         torch.manual_seed(0)
         vectors = F.embedding(torch.arange(N) % 7, table)
-        losses = [LOSSES["routed"](vectors * sign, table, torch.arange(N)) for sign in (1, -1)]
+        losses = [LOSSES["routed"](vectors * (at - 0.5), table, torch.arange(N)) for at in range(count)]
         (sum(losses) + table.square().mean()).backward(**options)
         return table.grad
 
@@ -193,6 +194,32 @@ def test_a_grad_of_another_kind_is_left_to_autograd(earlier):
     table.grad = earlier()
     loss_of(table).backward()
     assert_close(table.grad, expected.to(table.grad_dtype))
+
+
+def test_a_grad_from_before_the_table_grew_is_refused():
+    table = make_table()
+    table.grad = torch.zeros_like(table)
+    table.data = table.data.repeat(2, 1)
+    with pytest.raises(RuntimeError, match="size of tensor"):
+        loss_of(table).backward()
+
+
+@pytest.mark.cpu
+def test_a_lazy_clone_of_the_grad_keeps_its_values():
+    table = make_table()
+    table.grad = torch.zeros_like(table)
+    snapshot = torch._lazy_clone(table.grad)
+    loss_of(table).backward()
+    assert table.grad.any() and not snapshot.any()
+
+
+@pytest.mark.fused
+def test_a_pass_that_overwrote_its_scores_is_not_tried_again():
+    loss = loss_of(make_table())
+    with loss.grad_fn.register_hook(lambda *_: 1 / 0), pytest.raises(ZeroDivisionError):
+        loss.backward()
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        loss.backward()
 
 
 def test_threads_lose_no_gradient():
