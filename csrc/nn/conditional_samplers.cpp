@@ -106,22 +106,22 @@ std::vector<Tensor> AdaptiveSamplerImpl::derive(const State& state) const {
   return {};
 }
 
-void AdaptiveSamplerImpl::update(const UpdateRequest& given) {
-  const UpdateRequest request = nn::lesson_at_home(given);
-  const Tensor& weights = request.weights;
+void AdaptiveSamplerImpl::update(const UpdateRequest& request) {
+  const UpdateRequest lesson = nn::lesson_at_home(request);
+  const Tensor& weights = lesson.weights;
   TORCH_CHECK_VALUE(
-      request.candidates.samples.defined() && weights.defined() && weights.dim() >= 1,
+      lesson.candidates.samples.defined() && weights.defined() && weights.dim() >= 1,
       "AdaptiveSampler::update needs candidates and weights. A layer's update_sampler gives both.");
-  if (!admits(request)) {
+  if (!admits(lesson)) {
     return;
   }
   std::optional<Tensor> context;
   if (conditional()) {
-    context = proposals::context_rows(ops::if_defined(request.context),
+    context = proposals::context_rows(ops::if_defined(lesson.context),
                                       weights.sym_sizes().slice(0, weights.dim() - 1));
   }
   const auto [contexts, classes, amounts] = proposals::weighted_pairs(
-      request.target, context, request.candidates.samples, weights, num_classes(), request.ignore_index);
+      lesson.target, context, lesson.candidates.samples, weights, num_classes(), lesson.ignore_index);
   auto& learned = dynamic_cast<LearnedUnigramSamplerImpl&>(unigram_part(*this, "1"));
   learned.learn(classes, amounts);
   if (conditional()) {

@@ -238,7 +238,7 @@ class Call {
     replace_tensors(value, [&](const Tensor& tensor) {
       const bool is_index = indexes() && i == 1;
       has_slow_index_ |= is_index && (tensor.is_cpu() || tensor.scalar_type() == at::kBool);
-      if (!tensor.is_cpu() || !(is_index || (!writes && may_stay(tensor)))) {
+      if (!tensor.is_cpu() || (!is_index && (writes || !may_stay(tensor)))) {
         devices_.push_back(tensor.device());
       }
       const Tensor twin = tensor.is_cpu() ? tensor : twins_.of(tensor, at::kCPU);

@@ -27,7 +27,7 @@ inline Tensor with_zeros(const Tensor& matrices, int64_t rows, int64_t columns) 
 
 /// The product of two matrices of one dtype, or of two batches of them. That of half types is float32, unless
 /// a batch is given a `result` of its own type. Otherwise it may be a part of a wider tensor.
-inline Tensor multiply(const Tensor& left, const Tensor& right, Tensor result = {}) {
+inline Tensor multiply(const Tensor& left, const Tensor& right, const Tensor& result = {}) {
   if (left.dim() == 2) {
     return aten::multiply(left.unsqueeze(0), right.unsqueeze(0)).squeeze(0);
   }

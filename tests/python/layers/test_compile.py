@@ -192,6 +192,7 @@ def test_a_recomputed_draw_is_that_of_the_forward_pass(name, backend, budget):
 
 
 @pytest.mark.skipif(not hasattr(torch.autograd.graph, "region_activation_memory_budget"), reason="needs a newer torch")
+@pytest.mark.unsimulated
 def test_the_same_holds_under_the_budget_of_a_region():
     layer, (input, target, _) = make_layer("softmax"), make_batch()
 

@@ -330,7 +330,8 @@ class TestGraphs:
         train(model, range(2))
         twin = copy.deepcopy(model)
         torch.export.save(torch.export.export(model, batch(), strict=strict), file := io.BytesIO())
-        loaded = torch.export.load(io.BytesIO(file.getvalue())).module()
+        with torch.device("cpu"):  # PyTorch cannot load under another default device.
+            loaded = torch.export.load(io.BytesIO(file.getvalue())).module()
         for _ in range(6):
             arguments, results = batch(), []
             for form in (loaded, twin):
