@@ -14,7 +14,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from workloads import DEVICE
+from workloads import DEVICE, autocast_is_usable
 
 import torch_sampled as ts
 
@@ -102,9 +102,10 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=f"some of {', '.join(CASES)}")
     print(HEADER)
     for name in parser.parse_args().cases or CASES:
+        autocasts = (False, True) if name == "distilgpt2" and autocast_is_usable() else (False,)
         torch.manual_seed(0)
         case = CASES[name]()
-        for autocast in (False, True) if name == "distilgpt2" else (False,):
+        for autocast in autocasts:
             measure(name, case, autocast)
 
 

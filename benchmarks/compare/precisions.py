@@ -7,18 +7,11 @@ from functools import partial
 import torch
 from heads import CLASSES, FEATURES, head_steps
 from peers import peers
-from workloads import DEVICE, WORKLOADS, Loss, Problem, our_loss, race
+from workloads import DEVICE, WORKLOADS, Loss, Problem, our_loss, product_rate, race
 
 PRECISIONS = {"float32": (torch.float32, False), "autocast": (torch.float32, True), "bfloat16": (torch.bfloat16, False)}
 HEAD_ROWS = 2048
 MOST_SECONDS = 10  # For a peer's step. A processor without the instructions multiplies bfloat16 very slowly.
-
-
-def product_rate(dtype: torch.dtype) -> float:
-    """Floating-point operations a second."""
-    size = 512 if DEVICE.type == "cpu" else 8192
-    left, right = torch.randn(2, size, size, device=DEVICE, dtype=dtype)
-    return 2 * size**3 / race({"mm": partial(torch.mm, left, right)})["mm"]
 
 
 def steps(name: str, dtype: torch.dtype, autocast: bool) -> tuple[dict[str, Callable[[], object]], ...]:

@@ -18,7 +18,7 @@ import torch
 import transformers
 from measure import extra_megabytes
 from torch import Tensor
-from workloads import clock
+from workloads import autocast_is_usable, clock
 
 import torch_sampled as ts
 
@@ -144,7 +144,7 @@ def main() -> None:
     print("| model | limit, ms | own head over it | ours over it | limit, MB | own head adds, tables | ours adds |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     for name in arguments.cases or CASES:
-        for autocast in (False, True) if CASES[name].accumulated == 1 else (False,):
+        for autocast in (False, True) if CASES[name].accumulated == 1 and autocast_is_usable() else (False,):
             measure(name, autocast)
     if arguments.suite:
         measure_libtorch(arguments.suite)

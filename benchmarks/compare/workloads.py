@@ -5,6 +5,7 @@ import os
 import statistics
 import time
 from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -125,3 +126,16 @@ def race(calls: dict[str, Callable[[], object]], rounds: int = 3, seconds: float
         for name, call in calls.items():
             durations[name] += run_for(seconds, call)
     return {name: statistics.median(values) for name, values in durations.items()}
+
+
+def product_rate(dtype: torch.dtype) -> float:
+    """Floating-point operations a second."""
+    size = 512 if DEVICE.type == "cpu" else 8192
+    left, right = torch.randn(2, size, size, device=DEVICE, dtype=dtype)
+    return 2 * size**3 / race({"mm": partial(torch.mm, left, right)})["mm"]
+
+
+@cache
+def autocast_is_usable() -> bool:
+    """A processor without the instructions multiplies bfloat16 so slowly that nobody would train with it."""
+    return product_rate(torch.bfloat16) > product_rate(torch.float32) / 2
