@@ -52,7 +52,7 @@ test-device: package
 	build/tests/cpp/device_test
 	$(BIN)/python -m pytest --device=sim
 
-# The Python tests on the oldest torch that is accepted, in an environment and a build of their own.
+# The quick tests on the oldest torch that is accepted, in an environment and a build of their own.
 test-oldest: build/oldest/installed
 	PYTHON=build/oldest/bin/python JOBS=$(JOBS) scripts/gpu test test-cpu
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from other_kernels import BUILD
 from zoo import LAYERS, V, make_batch, make_layer, seeded_loss, train, trained
 
 import torch_sampled as ts
@@ -113,14 +114,14 @@ def test_stored_graphs_give_their_losses(release):
         assert [loss.item() for loss in module(*make_batch())] == pytest.approx(expected, abs=1e-5)
 
 
-def test_cpp_trains_to_the_same_loss_from_one_seed_and_loads_our_checkpoints(root, tmp_path):
+def test_cpp_trains_to_the_same_loss_from_one_seed_and_loads_our_checkpoints(tmp_path):
     for name in LAYERS:
         torch.manual_seed(3)
         layer = trained(name, sparse=True)
         torch.save(dict(layer.state_dict()), tmp_path / f"{name}.pt")
         (tmp_path / f"{name}.txt").write_text(f"{seeded_loss(layer).item()} {seeded_loss(layer.eval()).item()}")
     result = subprocess.run(
-        [root / "build/tests/cpp/sampled_test", "--gtest_filter=Checkpoints.AgreeWithPython"],
+        [BUILD / "tests/cpp/sampled_test", "--gtest_filter=Checkpoints.AgreeWithPython"],
         env=os.environ | {"SAMPLED_PYTHON_RESULTS": str(tmp_path)},
         capture_output=True,
         text=True,

@@ -25,6 +25,9 @@ def whole(tensor: Any) -> Any:
         return tensor
     from torch.distributed.tensor import Partial
 
+    if not torch.is_grad_enabled():  # Torch 2.11 would detach it in place, and has no rule for that.
+        with torch.inference_mode(False):
+            tensor = tensor.detach()
     return tensor.full_tensor(grad_placements=[Partial("avg")] * tensor.device_mesh.ndim)
 
 

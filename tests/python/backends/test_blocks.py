@@ -25,7 +25,11 @@ import torch_sampled as ts
 def calls_of(compute):
     with torch.profiler.profile(record_shapes=True) as profile:
         compute()
-    return profile.events()
+    # In torch 2.11, only the raw events have the types.
+    types = {event.correlation_id(): event.dtypes() for event in profile.profiler.kineto_results.events()}
+    for call in (calls := profile.events()):
+        call.input_dtypes = types.get(call.id)
+    return calls
 
 
 def test_a_large_step_takes_few_calls_three_products_and_little_memory():

@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 import torch
+from other_kernels import BUILD
 from zoo import COUNTS, D, V, make_batch
 
 import torch_sampled as ts
@@ -59,9 +60,9 @@ def describe(kind, option):
     return [*losses, torch.rand(()).item()], f"sampled::{kind.__name__}({printed})"
 
 
-def test_every_option_does_and_prints_the_same(root, tmp_path):
+def test_every_option_does_and_prints_the_same(tmp_path):
     subprocess.run(
-        [root / "build/tests/cpp/sampled_test", "--gtest_filter=Twins.DescribeEveryOption"],
+        [BUILD / "tests/cpp/sampled_test", "--gtest_filter=Twins.DescribeEveryOption"],
         env=os.environ | {"SAMPLED_DESCRIPTIONS": str(tmp_path / "cpp.txt")},
         check=True,
     )
