@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 import torch.nn.functional as F
-from reference import IGNORE, assert_matches_formula, make_problem, ours, scores
+from reference import IGNORE, assert_matches_formula, formula, make_problem, ours, scores, value_and_gradients
 
 from torch_sampled import functional as sampled
 
@@ -106,3 +106,28 @@ def test_gradients_found_in_the_forward_pass_equal_the_formula_twice(rows, class
     for leaf in (p.input, p.weight, p.bias):
         loss = ours("full_cross_entropy", p.but(**{k: v.requires_grad_(v is leaf) for k, v in p.leaves("").items()}))
         torch.testing.assert_close(*(torch.autograd.grad(loss, leaf, retain_graph=True) for _ in range(2)))
+
+
+@pytest.mark.parametrize("rows", [2, 20])
+@pytest.mark.parametrize("options", [{}, {"cosine": True, "softcap": 3.0, "label_smoothing": 0.1, "reduction": "none"}])
+def test_gradients_of_few_rows_and_many_classes_equal_the_formula(rows, options):
+    p = make_problem(rows, 5, 40_001, dtype=torch.float64, **options)
+    p.target[1::17] = IGNORE
+    p = p.but(exclude=torch.randint(-1, 40_001, (rows, 2)))
+    assert_matches_formula("full_cross_entropy", p)
+    for name, expected in value_and_gradients(formula, "full_cross_entropy", p.but(reduction="sum")).items():
+        if name != "loss":
+            leaf = getattr(p, name).clone().requires_grad_()  # The only one that needs a gradient.
+            ours("full_cross_entropy", p.but(reduction="sum", **{name: leaf})).mul(-0.75).backward()
+            torch.testing.assert_close(leaf.grad, expected)
+
+
+@pytest.mark.fused
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_thread_count_does_not_change_the_gradients_of_few_rows(dtype, set_threads):
+    p = make_problem(20, 24, 40_001, dtype=dtype)
+    results = []
+    for threads in (1, 2, 3):
+        set_threads(threads)
+        results.append(value_and_gradients(ours, "full_cross_entropy", p))
+    torch.testing.assert_close(results[1:], results[:1] * 2, rtol=0, atol=0)

@@ -49,16 +49,25 @@ void find_losses(const Batch<T>& batch, std::span<const int64_t> rows, int64_t s
   }
 }
 
+/// The classes in [begin, end), taken `tile` at a time.
+struct ClassSpan {
+  int64_t begin, end, tile;
+};
+
 template <typename T>
 class CrossEntropyGradient {
  public:
   explicit CrossEntropyGradient(const FullGradientProblem<T>& batch)
+      : CrossEntropyGradient(batch, {0, batch.weight.rows, kClasses}) {}
+
+  CrossEntropyGradient(const FullGradientProblem<T>& batch, ClassSpan span)
       : batch_(batch),
+        span_(span),
         classes_(batch),
         weight_(batch.output.weight),
         bias_(batch.output.bias),
         all_rows_(batch.counted_rows(0, batch.rows)),
-        weights_(weight_.direct() ? 0 : kClasses * batch.features()),
+        weights_(weight_.direct() ? 0 : span.tile * batch.features()),
         biases_(kClasses) {}
 
   void run() {
@@ -91,8 +100,8 @@ class CrossEntropyGradient {
   template <typename Visit>
   void for_each_tile(bool multiplied, bool summed, const Visit& visit) {
     std::vector<int64_t> ids;
-    for (first_class_ = 0; first_class_ < batch_.weight.rows; first_class_ += kClasses) {
-      tile_size_ = std::min(kClasses, batch_.weight.rows - first_class_);
+    for (first_class_ = span_.begin; first_class_ < span_.end; first_class_ += span_.tile) {
+      tile_size_ = std::min(span_.tile, span_.end - first_class_);
       ids.resize(tile_size_);
       std::iota(ids.begin(), ids.end(), first_class_);
       panel_.gather(classes_, ids, summed, multiplied);
@@ -219,6 +228,7 @@ class CrossEntropyGradient {
   }
 
   const FullGradientProblem<T>& batch_;
+  ClassSpan span_;
   Classes<T> classes_;
   Rows<T> weight_;
   Rows<T> bias_;
@@ -245,7 +255,28 @@ void cross_entropy(const Batch<T>& batch, const FullLossResults<T>& results) {
 
 template <typename T>
 void cross_entropy_backward(const FullGradientProblem<T>& problem) {
-  CrossEntropyGradient<T>(problem).run();
+  // Threads that share a tile pass it from cache to cache, which few rows do not repay. They then take spans
+  // of the classes, if there are enough to go round. Each span has sums of its own for the input.
+  constexpr int64_t kMostRowsPerSpan = 16;
+  constexpr int64_t kTile = 128;  // Small, since each thread holds one.
+  const int64_t classes = problem.weight.rows;
+  const int64_t spans = count_spans(problem.rows, classes, 4 * kTile);
+  if (spans == 1 || problem.rows > kMostRowsPerSpan * spans) {
+    CrossEntropyGradient<T>(problem).run();
+    return;
+  }
+  const int64_t size = problem.input_gradient != nullptr ? problem.rows * problem.features() : 0;
+  const Buffer<T> sums(spans * size);
+  parallel_tasks(spans, 1, [&] {
+    return [&, own = problem](int64_t span, int64_t /*end*/) mutable {
+      own.input_gradient = size > 0 ? &sums[span * size] : nullptr;
+      std::fill_n(own.input_gradient, size, T(0));
+      CrossEntropyGradient<T>(own, {span * classes / spans, (span + 1) * classes / spans, kTile}).run();
+    };
+  });
+  for (int64_t span = 0; span < spans && size > 0; ++span) {
+    add_scaled(&sums[span * size], T(1), problem.input_gradient, size);
+  }
 }
 
 template <typename T>

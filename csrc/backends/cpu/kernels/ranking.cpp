@@ -57,7 +57,7 @@ void top_classes_of(const Batch<T>& batch, std::span<const int64_t> rows, int64_
                     T* scores, int64_t* classes) {
   const int64_t size = std::ssize(rows);
   // Each span fills a heap of its own, which only pays when it is many times longer than k.
-  const int64_t spans = count_spans(size, batch.weight.rows, 256 * k);
+  const int64_t spans = count_spans(size, batch.weight.rows, std::max(256 * k, kShortSpan));
   const Buffer<Scored<T>> heaps(spans * size * k);
   std::vector<Best<T>> best;
   best.reserve(spans * size);

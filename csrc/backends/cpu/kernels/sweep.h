@@ -143,11 +143,13 @@ struct ScoreTile {
   T* scores;
 };
 
+inline constexpr int64_t kShortSpan = 2048;
+
 /// Few rows cannot keep all threads busy, so the classes are cut into spans too. The cut depends on the sizes
 /// alone. A span has at least `shortest` classes.
-inline int64_t count_spans(int64_t rows, int64_t num_classes, int64_t shortest = 0) {
+inline int64_t count_spans(int64_t rows, int64_t num_classes, int64_t shortest = kShortSpan) {
   const int64_t most = std::min<int64_t>(4096 / std::max<int64_t>(rows, 1), 64);
-  return std::max<int64_t>(std::min(most, num_classes / std::max<int64_t>(shortest, 2048)), 1);
+  return std::max<int64_t>(std::min(most, num_classes / shortest), 1);
 }
 
 /// Calls visit(tile) for every tile of every row. One thread visits a row's span, in the order of the
