@@ -54,6 +54,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "large": lambda: random(1_000_000, 64, 512),
     "sure": lambda: random(30_000, 32, 256, sharpness=20),
     "few-rows": lambda: random(50_000, 128, 32),
+    "few-of-both": lambda: random(5_000, 64, 32),
 }
 
 
